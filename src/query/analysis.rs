@@ -3,8 +3,8 @@
 use query_cache_core::versions::Object;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::facts::{self, Facts, Inputs, Subject};
-use super::{key, relations};
+use super::facts::{self, Facts, Subject};
+use super::{Inputs, key, relations};
 use crate::pg::catalog::{self, Kind};
 use crate::pg::plan::{Plan, Query};
 use crate::pg::tree::{Flow, Item, Obstacle, Relations, SessionValue, Stop, Visitor};

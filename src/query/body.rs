@@ -7,8 +7,8 @@ use std::collections::BTreeSet;
 
 use query_cache_core::hint;
 
-use super::builtins;
-use super::facts::{Explored, Explorer, Inputs, Subject, about};
+use super::facts::{Explored, Explorer, Subject, about};
+use super::{Inputs, builtins};
 use crate::pg::catalog::{self, Function, Kind, Volatility};
 use crate::pg::{Oid, is_builtin};
 use crate::reason::{Cause, Reason};

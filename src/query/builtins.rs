@@ -3,7 +3,7 @@
 //! A STABLE built-in is cached only if it is listed here. The settings named in the reasons are
 //! in every key; see `key.rs`.
 
-use super::facts::Inputs;
+use super::Inputs;
 use crate::pg::Oid;
 use crate::pg::catalog::{Function, Volatility};
 

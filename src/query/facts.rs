@@ -6,48 +6,12 @@ use std::rc::Rc;
 
 use query_cache_core::versions::Object;
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
-use serde::{Deserialize, Serialize};
 
-use super::builtins;
-use crate::pg::catalog::{self, Function, Volatility};
+use super::{Inputs, compiled};
+use crate::pg::catalog::{self, Function};
 use crate::pg::tree::{Expression, Flow, Item, Stop, Visitor};
 use crate::pg::{Local, Oid, is_builtin};
 use crate::reason::{Cause, Reason};
-
-bitflags::bitflags! {
-    /// What a query reads besides its tables, parameters and the settings in every key.
-    #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-    pub struct Inputs: u32 {
-        const DATE = 1 << 0;
-        const CURRENT_USER = 1 << 1;
-        const SESSION_USER = 1 << 2;
-        const DATABASE = 1 << 3;
-        const SCHEMA = 1 << 4;
-        const SEARCH_PATH = 1 << 5;
-        /// The body of a function, which resolves names and checks privileges as it runs.
-        const BODY = 1 << 6;
-        const CLOCK = 1 << 7;
-        const SETTING = 1 << 8;
-        /// The database's own functions, operators, labels or text search objects.
-        const CODE = 1 << 9;
-        /// A function that the planner may replace with a query of its own.
-        const INLINED_QUERY = 1 << 10;
-        /// Values of any of the query's types may be turned into text, or made from it.
-        const PRINTS = 1 << 11;
-        const PARSES = 1 << 12;
-        /// A type for which that reads more than the value.
-        const UNPRINTABLE = 1 << 13;
-        const UNPARSABLE = 1 << 14;
-        /// A domain whose check does.
-        const UNCHECKABLE = 1 << 15;
-        const ORDERED = 1 << 16;
-        /// A policy reads tables, so old rows could mean old privileges.
-        const POLICY_SUBQUERY = 1 << 17;
-
-        const SESSION = Self::DATE.bits() | Self::CURRENT_USER.bits() | Self::SESSION_USER.bits()
-            | Self::DATABASE.bits() | Self::SCHEMA.bits() | Self::CLOCK.bits() | Self::SETTING.bits();
-    }
-}
 
 #[derive(Default)]
 pub struct Facts {
@@ -140,17 +104,11 @@ impl Explorer {
                 this.facts.name.clone_from(&function.name);
                 this.facts.is_guarded = !function.is_public || !is_builtin(oid);
             }
-            let inputs = match function.volatility {
-                _ if is_builtin(oid) => builtins::inputs_of(&function),
-                Volatility::Immutable => Some(Inputs::empty()),
-                _ => None,
-            };
-            let cause = if function.volatility == Volatility::Volatile {
-                Cause::Volatile
+            if function.is_compiled || is_builtin(oid) {
+                this.facts.inputs |= compiled::function(oid, &function)?;
             } else {
-                Cause::Stable
-            };
-            this.facts.inputs |= inputs.ok_or_else(|| cause.of(&*function.name))?;
+                compiled::require_immutable(&function)?;
+            }
             function
                 .parts
                 .iter()
@@ -195,9 +153,8 @@ impl Explorer {
             if this.depth == 1 {
                 this.facts.name.clone_from(&found.name);
             }
-            if is_builtin(oid) {
-                this.facts.inputs |= builtins::inputs_of_type(&found.name);
-            } else {
+            this.facts.inputs |= compiled::data_type(oid, &found);
+            if !is_builtin(oid) {
                 this.facts.inputs |= Inputs::CODE;
                 this.facts.objects.extend(
                     [oid, found.schema]
@@ -205,7 +162,6 @@ impl Explorer {
                         .chain(found.relation)
                         .map(Object::Definition),
                 );
-                this.facts.inputs |= user_type_inputs(oid, found.io);
             }
             found
                 .parts
@@ -237,28 +193,6 @@ impl Explorer {
         self.facts.inputs = (self.facts.inputs - Inputs::SESSION) | session;
         is_pure
     }
-}
-
-fn user_type_inputs(oid: Oid, io: Option<[Oid; 3]>) -> Inputs {
-    // Types such as citext borrow text's functions, which read only the client's encoding.
-    let is_pure = |oid: Oid| {
-        catalog::function(oid).is_none_or(|function| {
-            function.volatility == Volatility::Immutable || function.source == b"textsend"
-        })
-    };
-    let is_pure_cast = |oid: Oid| {
-        catalog::function(oid).is_none_or(|function| {
-            function.is_compiled && function.volatility == Volatility::Immutable
-        })
-    };
-    let [input, output, send] = io.unwrap_or_default();
-    let mut inputs = Inputs::empty();
-    inputs.set(Inputs::UNPARSABLE, !is_pure(input));
-    inputs.set(
-        Inputs::UNPRINTABLE,
-        !is_pure(output) || !is_pure(send) || !catalog::json_cast(oid).is_none_or(is_pure_cast),
-    );
-    inputs
 }
 
 /// For the checks of a domain and the defaults of a function.

@@ -3,13 +3,16 @@
 mod analysis;
 mod body;
 mod builtins;
+mod compiled;
 mod facts;
+mod inputs;
 mod key;
 mod note;
 pub mod policy;
 mod relations;
 
 pub use analysis::{Analysis, analyse};
-pub use facts::{Inputs, forget_facts};
+pub use facts::forget_facts;
+pub use inputs::Inputs;
 pub use key::{Key, text_of_key, watch_settings};
 pub use note::{Label, Note, Statement, Wishes};

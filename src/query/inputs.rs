@@ -1,0 +1,38 @@
+//! The hidden inputs that a query can have.
+
+use serde::{Deserialize, Serialize};
+
+bitflags::bitflags! {
+    /// What a query reads besides its tables, parameters and the settings in every key.
+    #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+    pub struct Inputs: u32 {
+        const DATE = 1 << 0;
+        const CURRENT_USER = 1 << 1;
+        const SESSION_USER = 1 << 2;
+        const DATABASE = 1 << 3;
+        const SCHEMA = 1 << 4;
+        const SEARCH_PATH = 1 << 5;
+        /// The body of a function, which resolves names and checks privileges as it runs.
+        const BODY = 1 << 6;
+        const CLOCK = 1 << 7;
+        const SETTING = 1 << 8;
+        /// The database's own functions, operators, labels or text search objects.
+        const CODE = 1 << 9;
+        /// A function that the planner may replace with a query of its own.
+        const INLINED_QUERY = 1 << 10;
+        /// Values of any of the query's types may be turned into text, or made from it.
+        const PRINTS = 1 << 11;
+        const PARSES = 1 << 12;
+        /// A type for which that reads more than the value.
+        const UNPRINTABLE = 1 << 13;
+        const UNPARSABLE = 1 << 14;
+        /// A domain whose check does.
+        const UNCHECKABLE = 1 << 15;
+        const ORDERED = 1 << 16;
+        /// A policy reads tables, so old rows could mean old privileges.
+        const POLICY_SUBQUERY = 1 << 17;
+
+        const SESSION = Self::DATE.bits() | Self::CURRENT_USER.bits() | Self::SESSION_USER.bits()
+            | Self::DATABASE.bits() | Self::SCHEMA.bits() | Self::CLOCK.bits() | Self::SETTING.bits();
+    }
+}
