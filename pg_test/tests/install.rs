@@ -88,10 +88,11 @@ fn the_crate_the_control_file_and_meta_json_agree_on_the_version() {
     let fields = "SELECT m ->> 'version', m #>> '{provides,pg_query_cache,version}', m #>> '{provides,pg_query_cache,file}'
                   FROM CAST($1::text AS jsonb) m";
     let row = s.client.query_one(fields, &[&meta]).unwrap();
-    let script = format!("sql/pg_query_cache--{VERSION}.sql");
+    // A new installation runs the first version's script, and then each upgrade.
+    let script = "sql/pg_query_cache--0.1.0.sql";
     assert_eq!(
         [0, 1, 2].map(|i| row.get::<_, &str>(i)),
-        [VERSION, VERSION, &script]
+        [VERSION, VERSION, script]
     );
     assert!(checkout().join(script).exists());
 }

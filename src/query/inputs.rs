@@ -31,6 +31,8 @@ bitflags::bitflags! {
         const ORDERED = 1 << 16;
         /// A policy reads tables, so old rows could mean old privileges.
         const POLICY_SUBQUERY = 1 << 17;
+        /// A domain's check calls a function that is written in SQL or PL/pgSQL.
+        const CHECK_CODE = 1 << 18;
 
         const SESSION = Self::DATE.bits() | Self::CURRENT_USER.bits() | Self::SESSION_USER.bits()
             | Self::DATABASE.bits() | Self::SCHEMA.bits() | Self::CLOCK.bits() | Self::SETTING.bits();
