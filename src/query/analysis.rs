@@ -134,7 +134,8 @@ impl Analysis {
     fn item(&mut self, item: Item<'_>) -> Result<(), Reason> {
         self.inputs |= match item {
             Item::Relation { oid, with_children } => return self.relation(oid, with_children),
-            Item::Function { oid, literal } => return self.function(oid, literal),
+            Item::Function { oid, literal, .. } => return self.function(oid, literal),
+            Item::Constant(_) => return Ok(()),
             Item::Type(oid) => return self.data_type(oid, Inputs::empty(), Cause::Conversion),
             Item::Prints(RECORD | RECORD_ARRAY) => Inputs::PRINTS,
             Item::Prints(oid) => {

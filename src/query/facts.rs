@@ -213,6 +213,7 @@ impl Visitor for Explorer {
             {
                 Ok(())
             }
+            Item::Constant(_) => Ok(()),
             _ => Err(Stop),
         }
     }

@@ -48,7 +48,12 @@ pub enum Item<'a> {
     Function {
         oid: Oid,
         literal: Option<&'a [u8]>,
+        /// The node, if the call is written as a plain function or a scalar operator.
+        call: Option<Expression<'a>>,
     },
+    /// A constant of this type that is not NULL. The commonest types, whose input depends on
+    /// nothing, are left out.
+    Constant(Oid),
     Type(Oid),
     /// A value of this type is turned into text.
     Prints(Oid),
@@ -92,6 +97,10 @@ impl Expression<'_> {
     /// `node` is an analysed tree that lives, unchanged by others, as long as the result.
     pub(super) unsafe fn new(node: *mut Node) -> Self {
         Expression(node, PhantomData)
+    }
+
+    pub(in crate::pg) fn as_ptr(self) -> *mut Node {
+        self.0
     }
 
     pub fn walk(self, visitor: &mut dyn Visitor) -> Result<Relations, Stop> {

@@ -5,7 +5,7 @@ use std::ffi::c_void;
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Node, NodeTag, RTEKind, RangeTblEntry, ffi::pg_guard_ffi_boundary};
 
-use super::{Flow, Item, Obstacle, Relations, SessionValue, Stop, Visitor};
+use super::{Expression, Flow, Item, Obstacle, Relations, SessionValue, Stop, Visitor};
 use crate::pg::compat::{self, Json};
 use crate::pg::{Oid, is_builtin, list, value};
 
@@ -71,11 +71,17 @@ impl Walk<'_> {
         }
     }
 
-    fn call(&mut self, function: pg_sys::Oid, literal: Option<&[u8]>) -> Flow {
+    fn call(
+        &mut self,
+        function: pg_sys::Oid,
+        literal: Option<&[u8]>,
+        call: Option<Expression>,
+    ) -> Flow {
         self.mark(function.to_u32());
         self.visitor.visit(Item::Function {
             oid: function.to_u32(),
             literal,
+            call,
         })
     }
 
@@ -142,7 +148,11 @@ impl Walk<'_> {
                 }
                 NodeTag::T_OpExpr | NodeTag::T_DistinctExpr | NodeTag::T_NullIfExpr => {
                     let operation = &*node.cast::<pg_sys::OpExpr>();
-                    self.operator(operation.opno, operation.opfuncid)?;
+                    self.operator(
+                        operation.opno,
+                        operation.opfuncid,
+                        Some(Expression::new(node)),
+                    )?;
                     self.mark(operation.inputcollid.to_u32());
                     self.typed(operation.opresulttype)?;
                     self.node(operation.args)
@@ -169,15 +179,17 @@ impl Walk<'_> {
         // SAFETY: each cast is to the type that the tag names.
         unsafe {
             match (*node).type_ {
-                T_Aggref => self.call((*node.cast::<pg_sys::Aggref>()).aggfnoid, None)?,
-                T_WindowFunc => self.call((*node.cast::<pg_sys::WindowFunc>()).winfnoid, None)?,
+                T_Aggref => self.call((*node.cast::<pg_sys::Aggref>()).aggfnoid, None, None)?,
+                T_WindowFunc => {
+                    self.call((*node.cast::<pg_sys::WindowFunc>()).winfnoid, None, None)?
+                }
                 T_ScalarArrayOpExpr => {
                     let operation = &*node.cast::<pg_sys::ScalarArrayOpExpr>();
-                    self.operator(operation.opno, operation.opfuncid)?;
+                    self.operator(operation.opno, operation.opfuncid, None)?;
                 }
                 T_RowCompareExpr => {
                     for operator in list::oids((*node.cast::<pg_sys::RowCompareExpr>()).opnos) {
-                        self.operator(operator.into(), pg_sys::InvalidOid)?;
+                        self.operator(operator.into(), pg_sys::InvalidOid, None)?;
                     }
                 }
                 T_CoerceViaIO => {
@@ -238,7 +250,7 @@ impl Walk<'_> {
                             if is_reviewed {
                                 Ok(())
                             } else {
-                                self.operator(operator, pg_sys::InvalidOid)
+                                self.operator(operator, pg_sys::InvalidOid, None)
                             }
                         })
                 }
@@ -248,7 +260,7 @@ impl Walk<'_> {
                     ranges
                         .into_iter()
                         .filter(|&oid| oid != pg_sys::InvalidOid)
-                        .try_for_each(|oid| self.call(oid, None))
+                        .try_for_each(|oid| self.call(oid, None, None))
                 }
                 T_RangeTblFunction => {
                     list::oids((*node.cast::<pg_sys::RangeTblFunction>()).funccoltypes)
@@ -289,7 +301,12 @@ impl Walk<'_> {
         }
     }
 
-    fn operator(&mut self, operator: pg_sys::Oid, function: pg_sys::Oid) -> Flow {
+    fn operator(
+        &mut self,
+        operator: pg_sys::Oid,
+        function: pg_sys::Oid,
+        call: Option<Expression>,
+    ) -> Flow {
         self.call(
             if function == pg_sys::InvalidOid {
                 // SAFETY: a catalog look-up.
@@ -298,6 +315,7 @@ impl Walk<'_> {
                 function
             },
             None,
+            call,
         )
     }
 
@@ -312,6 +330,22 @@ impl Walk<'_> {
             pg_sys::RECORDOID | pg_sys::RECORDARRAYOID
         ) {
             return self.refuse(Obstacle::RecordConstant);
+        }
+        if !matches!(
+            constant.consttype,
+            pg_sys::BOOLOID
+                | pg_sys::INT2OID
+                | pg_sys::INT4OID
+                | pg_sys::INT8OID
+                | pg_sys::NUMERICOID
+                | pg_sys::TEXTOID
+                | pg_sys::VARCHAROID
+                | pg_sys::BPCHAROID
+                | pg_sys::NAMEOID
+                | pg_sys::UNKNOWNOID
+        ) {
+            self.visitor
+                .visit(Item::Constant(constant.consttype.to_u32()))?;
         }
         // SAFETY: the node describes its own value.
         unsafe {
@@ -328,6 +362,7 @@ impl Walk<'_> {
     unsafe fn function(&mut self, call: &pg_sys::FuncExpr) -> Flow {
         // SAFETY: the arguments are nodes, and a text constant holds a varlena.
         unsafe {
+            let node = Some(Expression::new(std::ptr::from_ref(call).cast_mut().cast()));
             let first = list::items::<pg_sys::Const>(call.args)
                 .next()
                 .filter(|&first| list::is_a(first, NodeTag::T_Const));
@@ -336,9 +371,9 @@ impl Walk<'_> {
                 .filter(|first| first.consttype == pg_sys::TEXTOID && !first.constisnull)
             {
                 Some(text) => value::with_bytes(text.constvalue, -1, false, |text| {
-                    self.call(call.funcid, Some(text))
+                    self.call(call.funcid, Some(text), node)
                 })?,
-                None => self.call(call.funcid, None)?,
+                None => self.call(call.funcid, None, node)?,
             }
             self.mark(call.inputcollid.to_u32());
             self.typed(call.funcresulttype)?;
