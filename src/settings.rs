@@ -31,6 +31,7 @@ static MIN_DURATION: Variable = Variable::new(0);
 static WAIT_TIMEOUT: Variable = Variable::new(10_000);
 static TTL: Variable = Variable::new(0);
 static MAX_STALENESS: Variable = Variable::new(0);
+static STALENESS_LIMIT: Variable = Variable::new(3_600_000);
 static EXPLAIN: Variable = Variable::new(0);
 static REPORT: Variable = Variable::new(0);
 
@@ -63,6 +64,8 @@ pub fn define() {
         c"Accept no entry older than this; 0 is no limit.", 0..=MAX, Milliseconds, Anyone);
     MAX_STALENESS.define_number(c"query_cache.max_staleness",
         c"Accept a result that was exact this long ago; 0 accepts only exact ones.", 0..=MAX, Milliseconds, Anyone);
+    STALENESS_LIMIT.define_number(c"query_cache.staleness_limit",
+        c"The most that max_staleness or a stale= hint counts for; 0 forbids staleness.", 0..=MAX, Milliseconds, Superuser);
     EXPLAIN.define_choice(c"query_cache.explain",
         c"Adds to EXPLAIN what the cache would do with the query.", &[c"off", c"on"], Anyone);
     REPORT.define_choice(c"query_cache.report",
@@ -135,6 +138,10 @@ pub fn ttl_us() -> u64 {
 
 pub fn max_staleness_us() -> u64 {
     microseconds(&MAX_STALENESS)
+}
+
+pub fn staleness_limit_us() -> u64 {
+    microseconds(&STALENESS_LIMIT)
 }
 
 #[inline]

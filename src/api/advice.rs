@@ -85,6 +85,7 @@ fn on_statement(statement: Statement) -> Option<Suggestion> {
             let bounds = [(5, "5s"), (60, "1min"), (600, "10min")];
             let (_, bound) = bounds
                 .into_iter()
+                .filter(|(seconds, _)| seconds * 1_000_000 <= settings::staleness_limit_us())
                 .find(|(seconds, _)| gap_us * 4 <= seconds * 1_000_000)?;
             let hint = format!("/* query_cache: stale={bound} */");
             (

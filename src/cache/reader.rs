@@ -83,7 +83,8 @@ impl<'a> Reader<'a> {
             false => statement
                 .wishes
                 .stale_us
-                .unwrap_or_else(settings::max_staleness_us),
+                .unwrap_or_else(settings::max_staleness_us)
+                .min(settings::staleness_limit_us()),
         };
         let reads_clock = statement.inputs.contains(Inputs::CLOCK);
         if reads_clock && stale_us == 0 {
@@ -164,12 +165,34 @@ impl<'a> Reader<'a> {
         if lacks_tag || (meta.stored_at <= self.flushed_at && self.flushed_at != 0) {
             return Err(Cause::Invalidated.into());
         }
+        if fit == Fit::Stale && is_recent && !self.has_same_access(entry) {
+            return Err(Cause::Changed.of("a role or a schema"));
+        }
         let is_too_old = self.ttl_us > 0 && self.now.saturating_sub(meta.stored_at) > self.ttl_us;
         if is_too_old || (fit == Fit::Stale && !is_recent) {
             Err(Cause::Expired.into())
         } else {
             Ok(fit)
         }
+    }
+
+    /// Whether the roles, and the schemas of the entry's tables, are as they were when it was last
+    /// exact. If not, it may hold rows that were gone before this reader was let in.
+    #[inline(never)]
+    fn has_same_access(&self, entry: &Copied) -> bool {
+        let schemas = Head::read(&entry.head)
+            .named
+            .iter()
+            .map(pg::catalog::relation_schema);
+        // COMMIT PREPARED announces its changes in the cluster's slot alone.
+        [Object::Roles, Object::Cluster]
+            .into_iter()
+            .chain(schemas.map(Object::Definition))
+            .map(versions::id_of)
+            .all(|id| {
+                !self.own.contains(id)
+                    && versions::is_unchanged_since(id, entry.header.meta.exact_at)
+            })
     }
 
     /// Whether the regions are exact, or why the entry may not be served.

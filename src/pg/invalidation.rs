@@ -69,7 +69,7 @@ fn catalog_row(cache: u32, hash: u32, database: Oid) -> Option<Change> {
         DATABASEOID => return Some((Object::Database, oid)),
         AUTHOID | AUTHMEMROLEMEM => Object::Roles,
         // Entries list no built-in objects, as those hardly ever change.
-        PROCOID | TYPEOID if is_builtin(oid) => Object::Database,
+        PROCOID | TYPEOID | OPEROID if is_builtin(oid) => Object::Database,
         TYPEOID | NAMESPACEOID => Object::Definition(oid),
         PROCOID => Object::Code,
         _ if CODE.contains(&cache) => Object::Code,

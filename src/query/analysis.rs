@@ -91,10 +91,15 @@ impl Analysis {
         facts.refusal.clone().map_or(Ok(()), Err)
     }
 
-    fn function(&mut self, oid: Oid, literal: Option<&[u8]>) -> Result<(), Reason> {
+    fn function(
+        &mut self,
+        oid: Oid,
+        literal: Option<&[u8]>,
+        is_implied: bool,
+    ) -> Result<(), Reason> {
         let facts = facts::about(Subject::Function(oid));
         self.guarded_functions
-            .extend(facts.is_guarded.then_some(oid));
+            .extend((facts.is_guarded && !is_implied).then_some(oid));
         if facts.inputs.contains(Inputs::SETTING) {
             let name = literal.ok_or_else(|| Cause::Setting.of("a name that is not a literal"))?;
             self.settings.extend(name.iter().chain(&[0]));
@@ -134,7 +139,13 @@ impl Analysis {
     fn item(&mut self, item: Item<'_>) -> Result<(), Reason> {
         self.inputs |= match item {
             Item::Relation { oid, with_children } => return self.relation(oid, with_children),
-            Item::Function { oid, literal, .. } => return self.function(oid, literal),
+            Item::Function {
+                oid,
+                literal,
+                is_implied,
+                ..
+            } => return self.function(oid, literal, is_implied),
+            Item::UserObject => Inputs::CODE,
             Item::Constant(_) => return Ok(()),
             Item::Type(oid) => return self.data_type(oid, Inputs::empty(), Cause::Conversion),
             Item::Prints(RECORD | RECORD_ARRAY) => Inputs::PRINTS,

@@ -214,6 +214,10 @@ impl Visitor for Explorer {
                 Ok(())
             }
             Item::Constant(_) => Ok(()),
+            Item::UserObject => {
+                self.facts.inputs |= Inputs::CODE;
+                Ok(())
+            }
             _ => Err(Stop),
         }
     }

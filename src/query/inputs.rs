@@ -29,7 +29,7 @@ bitflags::bitflags! {
         /// A domain whose check does.
         const UNCHECKABLE = 1 << 15;
         const ORDERED = 1 << 16;
-        /// A policy reads tables, so old rows could mean old privileges.
+        /// A policy reads tables, or a security-barrier view does, so old rows could mean old privileges.
         const POLICY_SUBQUERY = 1 << 17;
         /// A domain's check calls a function that is written in SQL or PL/pgSQL.
         const CHECK_CODE = 1 << 18;

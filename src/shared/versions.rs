@@ -4,13 +4,15 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use query_cache_core::versions::{Object, SLOTS, Slot, SlotId, Stamp};
 
-use crate::pg::session;
+use crate::pg::{self, session};
 
 #[repr(C)]
 pub struct Versions {
     slots: [Slot; SLOTS],
     /// Ticks each time a catalog change has been announced to all backends.
     clock: AtomicU64,
+    /// For each slot, a time by which the last catalog change in it was visible.
+    changed_at: [AtomicU64; SLOTS],
     /// Whether the transactions that were prepared before this start have been registered.
     pub adopted_prepared: AtomicBool,
     /// The highest id of a prepared transaction that may change the catalogs.
@@ -48,7 +50,17 @@ pub fn catalog_clock() -> u64 {
 /// Ends the deliveries that were begun on these slots.
 pub fn delivered(slots: &[SlotId]) {
     let clock = all().clock.fetch_add(1, SeqCst) + 1;
-    slots.iter().for_each(|&id| slot(id).end_delivery(clock));
+    let now = pg::now_us();
+    for &id in slots {
+        all().changed_at[id.index()].fetch_max(now, SeqCst);
+        slot(id).end_delivery(clock);
+    }
+}
+
+/// Whether every catalog change in this slot that anyone can see was visible before `time`.
+pub fn is_unchanged_since(id: SlotId, time: u64) -> bool {
+    // In this order: a delivery records its time before it ends.
+    slot(id).is_delivered_by(u64::MAX) && all().changed_at[id.index()].load(SeqCst) < time
 }
 
 /// Every slot's version, for [`restore`] after a clean shutdown.

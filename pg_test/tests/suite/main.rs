@@ -39,6 +39,7 @@ mod single_flight;
 mod sizing;
 mod snapshots;
 mod soak;
+mod stale_access;
 mod staleness;
 mod standby;
 mod standby_differential;

@@ -49,6 +49,12 @@ pub fn relation(oid: Oid) -> Option<Relation> {
     })
 }
 
+/// The schema of a relation; 0 if it is gone.
+pub fn relation_schema(oid: Oid) -> Oid {
+    // SAFETY: a catalog look-up.
+    unsafe { pg_sys::get_rel_namespace(oid.into()) }.to_u32()
+}
+
 /// A relation's name for a message; its OID if it is gone.
 pub fn relation_name(oid: Oid) -> String {
     // SAFETY: a pg_class row.

@@ -50,7 +50,12 @@ pub enum Item<'a> {
         literal: Option<&'a [u8]>,
         /// The node, if the call is written as a plain function or a scalar operator.
         call: Option<Expression<'a>>,
+        /// The tree does not name it, but PostgreSQL may call it on the tree's behalf, as it does
+        /// an operator's negator. Every role may execute such a function.
+        is_implied: bool,
     },
+    /// An operator or a collation that is not built in.
+    UserObject,
     /// A constant of this type that is not NULL. The commonest types, whose input depends on
     /// nothing, are left out.
     Constant(Oid),
@@ -61,7 +66,8 @@ pub enum Item<'a> {
     Parses(Oid),
     Domain(Oid),
     Session(SessionValue),
-    /// A row security policy reads other tables.
+    /// Tables decide what the role may see: a row security policy reads others, or the query reads
+    /// a security-barrier view.
     PolicySubquery,
     Ordered,
     Obstacle(Obstacle),

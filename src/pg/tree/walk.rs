@@ -82,6 +82,7 @@ impl Walk<'_> {
             oid: function.to_u32(),
             literal,
             call,
+            is_implied: false,
         })
     }
 
@@ -438,6 +439,9 @@ impl Walk<'_> {
                 RTEKind::RTE_TABLEFUNC => self.node(entry.tablefunc)?,
                 RTEKind::RTE_VALUES => self.node(entry.values_lists)?,
                 _ => self.node(compat::group_expressions(entry))?,
+            }
+            if entry.security_barrier {
+                self.visitor.visit(Item::PolicySubquery)?;
             }
             if !entry.securityQuals.is_null() {
                 self.node(entry.securityQuals)?;
