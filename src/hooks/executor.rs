@@ -7,7 +7,7 @@ use super::{guarded, planner};
 use crate::cache::execution::{self, Next};
 use crate::pg::compat::{RunHook, RunOnce, raw};
 use crate::pg::executor::{Executor, Run, Start};
-use crate::pg::regions::report_early;
+use crate::pg::regions::{report_early, writes_tracked_table};
 use crate::pg::{Local, explain};
 use crate::regions;
 
@@ -62,7 +62,7 @@ unsafe extern "C-unwind" fn run(
     ) {
         // SAFETY: the arguments are the executor's, and are passed on as they came.
         unsafe {
-            if regions::has_noted() && !Executor::new(desc).is_select() {
+            if writes_tracked_table(Executor::new(desc)) {
                 guarded(|| report_early(Executor::new(desc), regions::note));
             }
             if guarded(|| {
@@ -76,11 +76,13 @@ unsafe extern "C-unwind" fn run(
             }
         }
     }
-    let next = if execution::is_any_running() || regions::has_noted() {
-        ours
-    } else {
-        NEXT_RUN.get()
-    };
+    // SAFETY: as above.
+    let next =
+        if execution::is_any_running() || writes_tracked_table(unsafe { Executor::new(desc) }) {
+            ours
+        } else {
+            NEXT_RUN.get()
+        };
     // SAFETY: as above.
     unsafe { next(desc, direction, count, once) }
 }

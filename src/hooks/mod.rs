@@ -7,6 +7,7 @@
 mod executor;
 mod explain;
 mod memory;
+mod paths;
 mod planner;
 mod transaction;
 mod trigger;
@@ -24,6 +25,7 @@ pub fn install() {
     memory::install();
     crate::disk::worker::register();
     planner::install();
+    paths::install();
     executor::install();
     utility::install();
     transaction::install();

@@ -10,7 +10,7 @@ use super::{explain, guarded, planner::EXECUTED_TEXT};
 use crate::cache::gate::{self, Executing};
 use crate::cache::{execution, outcome, watch};
 use crate::pg::plan::Source;
-use crate::pg::regions::ColumnRename;
+use crate::pg::regions::{ColumnRename, may_copy_trigger, silence_copies};
 use crate::pg::{Local, compat::raw, explain::Explain, labels, transaction};
 use crate::query::policy;
 use crate::reason::Cause;
@@ -92,6 +92,10 @@ unsafe extern "C-unwind" fn utility(
                         .iter()
                         .for_each(regions::follow_rename)
                 });
+            }
+            tag if may_copy_trigger(tag) => {
+                next();
+                return guarded(|| silence_copies(statement));
             }
             NodeTag::T_ExplainStmt if settings::explains() => {
                 return guarded(|| {

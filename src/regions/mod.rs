@@ -17,5 +17,5 @@ pub use candidates::columns_to_track;
 pub use commit::{register, register_late};
 pub use entry::{Dependency, Regions, is_tracked, narrow};
 pub use flush::flush;
-pub use notes::{clear as forget_transaction, has_noted, note};
+pub use notes::{clear as forget_transaction, note};
 pub use tracking::{follow_rename, track, untrack};

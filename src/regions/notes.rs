@@ -25,12 +25,6 @@ static NOTES: Local<RefCell<BTreeMap<Oid, Notes>>> = Local::new(RefCell::new(BTr
 static IN_SESSION: Local<Cell<bool>> = Local::new(Cell::new(false));
 static IN_TRANSACTION: Local<Cell<bool>> = Local::new(Cell::new(false));
 
-/// Whether this session has ever written a tracked table.
-#[inline]
-pub fn has_noted() -> bool {
-    IN_SESSION.get()
-}
-
 pub fn note(row: &WrittenRow) {
     if !IN_SESSION.replace(true) {
         watch_subtransactions(end_subtransaction);

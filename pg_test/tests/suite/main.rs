@@ -28,6 +28,7 @@ mod privileges;
 mod protocol;
 mod races;
 mod region_reads;
+mod region_side_effects;
 mod region_tracking;
 mod region_writes;
 mod replay;

@@ -77,15 +77,29 @@ pub fn set_tracked_columns(table: Oid, trigger: Oid, columns: &[CString]) {
         .flat_map(|name| name.as_bytes_with_nul())
         .copied()
         .collect();
-    let mut numbers = [
-        pg_sys::Anum_pg_trigger_tgnargs as i32,
-        pg_sys::Anum_pg_trigger_tgargs as i32,
+    let changes = [
+        (
+            pg_sys::Anum_pg_trigger_tgnargs,
+            (columns.len() as i16).into(),
+        ),
+        (
+            pg_sys::Anum_pg_trigger_tgargs,
+            arguments.into_datum().expect("not NULL"),
+        ),
     ];
-    let mut values = [
-        (columns.len() as i16).into(),
-        arguments.into_datum().expect("not NULL"),
-    ];
-    let mut nulls = [false; 2];
+    update_trigger(table, trigger, changes);
+}
+
+/// Sets columns of a trigger's row of `pg_trigger`, each to a value of its type. The caller has
+/// locked `table` against writers.
+pub(super) fn update_trigger<const N: usize>(
+    table: Oid,
+    trigger: Oid,
+    changes: [(u32, pg_sys::Datum); N],
+) {
+    let mut numbers = changes.map(|(number, _)| number as i32);
+    let mut values = changes.map(|(_, value)| value);
+    let mut nulls = [false; N];
     let lock = pg_sys::RowExclusiveLock as i32;
     // SAFETY: an ordinary catalog update, with values of the columns' types.
     unsafe {
@@ -99,7 +113,7 @@ pub fn set_tracked_columns(table: Oid, trigger: Oid, columns: &[CString]) {
             let new = pg_sys::heap_modify_tuple_by_cols(
                 old,
                 (*catalog).rd_att,
-                2,
+                N as i32,
                 numbers.as_mut_ptr(),
                 values.as_mut_ptr(),
                 nulls.as_mut_ptr(),

@@ -1,15 +1,19 @@
-//! Reports a statement's rows as they are written, which is cheaper than firing the trigger.
+//! Reports a statement's rows as they are written, so that the trigger queues no event.
 //!
-//! To fire an AFTER trigger, PostgreSQL queues an event and later reads the rows back, and a small
-//! write costs a tenth more. But it evaluates two kinds of condition while it has the rows at hand.
-//! One statement's copy of the table gets a condition that reports the row in the trigger's place:
+//! A queued event can change a write. The events of a foreign key's cascade outlive the cascade,
+//! and until they fire the table cannot be dropped, altered or truncated. They also make a small
+//! write cost a tenth more. PostgreSQL evaluates two kinds of condition while it has the rows at
+//! hand, and one statement's copy of the table gets one that reports the row in the trigger's place:
 //!
 //! - a WHEN condition of the trigger, which is false;
 //! - or for a plain UPDATE, which then need not read the old row again, a check option that is true.
 //!
-//! COPY, and the partitions that an INSERT routes rows to, fire the trigger.
+//! COPY, and the partitions that rows are routed to, fire the trigger. Those statements keep the
+//! table open until its events have fired, which rules out the same commands. A cascade that moves
+//! a row does not, but there the foreign key queues a check of its own.
 
-use super::trigger::layout_for;
+use super::layout::is_named_as_ours;
+use super::trigger::{layout_for, silence};
 use super::{WrittenRow, layout_of};
 use crate::pg::executor::Executor;
 use crate::pg::list;
@@ -25,6 +29,19 @@ struct Condition {
     see: fn(&WrittenRow),
 }
 
+/// Whether a statement that has started writes a table with a tracking trigger. It cannot fail.
+#[inline]
+pub fn writes_tracked_table(executor: Executor) -> bool {
+    // SAFETY: a started executor lists its result relations, each with its triggers or null.
+    unsafe {
+        let targets = (*executor.get().estate).es_opened_result_relations;
+        list::items::<ResultRelInfo>(targets)
+            .filter_map(|target| (*target).ri_TrigDesc.as_ref())
+            .flat_map(|all| std::slice::from_raw_parts(all.triggers, all.numtriggers as usize))
+            .any(|trigger| is_named_as_ours(trigger.tgname))
+    }
+}
+
 /// For a statement that has started. `see` is shown each row once.
 pub fn report_early(executor: Executor, see: fn(&WrittenRow)) {
     let query = executor.get();
@@ -35,14 +52,25 @@ pub fn report_early(executor: Executor, see: fn(&WrittenRow)) {
         let targets = list::items::<ResultRelInfo>(estate.es_opened_result_relations);
         let is_lone_update = query.operation == pg_sys::CmdType::CMD_UPDATE && targets.len() == 1;
         for target in targets {
+            let relation = &*(*target).ri_RelationDesc;
             let Some(triggers) = (*target).ri_TrigDesc.as_mut() else {
                 continue;
             };
+            let Some(layout) = layout_of(relation.rd_id.to_u32()) else {
+                continue;
+            };
+            let is_foreign = !(*target).ri_FdwRoutine.is_null();
+            if is_foreign || triggers.numtriggers > 1 {
+                silence(triggers, |trigger| {
+                    (is_foreign || trigger != layout.trigger)
+                        && layout.our_triggers.contains(&trigger)
+                });
+            }
             for index in 0..triggers.numtriggers as usize {
                 let trigger = &mut *triggers.triggers.add(index);
-                let layout = layout_for(&*(*target).ri_RelationDesc, trigger);
                 if !trigger.tgqual.is_null()
-                    || !layout.is_some_and(|layout| layout.calls_our_function)
+                    || !layout.our_triggers.contains(&trigger.tgoid.to_u32())
+                    || layout_for(relation, trigger).is_none()
                 {
                     continue;
                 }

@@ -17,6 +17,14 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 /// on the table, so readers and writers always agree on whether a table is tracked.
 pub(super) const TRIGGER_PREFIX: &str = "query_cache_track_";
 
+/// # Safety
+/// `name` is a C string.
+#[inline]
+pub(super) unsafe fn is_named_as_ours(name: *const std::ffi::c_char) -> bool {
+    // SAFETY: it stops at the first difference, which the name's zero byte is at the latest.
+    (TRIGGER_PREFIX.bytes().enumerate()).all(|(at, byte)| unsafe { *name.add(at) } as u8 == byte)
+}
+
 /// A tracking trigger.
 pub struct Tracking {
     pub trigger: Oid,
@@ -27,11 +35,21 @@ pub struct Tracking {
     pub columns: Vec<CString>,
 }
 
+impl Tracking {
+    /// False if somebody has given a trigger of their own such a name.
+    pub(super) fn calls_our_function(&self) -> bool {
+        catalog::function(self.function).is_some_and(|function| {
+            function.is_compiled && function.source == b"query_cache_note_row"
+        })
+    }
+}
+
 /// The tracked columns of a table, in the order in which regions number them.
 pub struct Layout {
     pub(super) trigger: Oid,
-    /// False if somebody has given a trigger of their own such a name.
-    pub(super) calls_our_function: bool,
+    /// The tracking triggers that call our function. A table that was tracked before it became
+    /// a partition of a tracked one has two.
+    pub(super) our_triggers: Vec<Oid>,
     pub columns: Vec<Column>,
     /// Equal for layouts whose regions can be compared.
     pub fingerprint: u64,
@@ -55,11 +73,7 @@ pub fn tracking_of(table: Oid) -> Vec<Tracking> {
             return Vec::new();
         };
         let triggers = std::slice::from_raw_parts(all.triggers, all.numtriggers as usize);
-        let ours = |trigger: &&pg_sys::Trigger| {
-            CStr::from_ptr(trigger.tgname)
-                .to_bytes()
-                .starts_with(TRIGGER_PREFIX.as_bytes())
-        };
+        let ours = |trigger: &&pg_sys::Trigger| is_named_as_ours(trigger.tgname);
         let describe = |trigger: &pg_sys::Trigger| Tracking {
             trigger: trigger.tgoid.to_u32(),
             function: trigger.tgfoid.to_u32(),
@@ -125,9 +139,7 @@ pub fn layout_of(table: Oid) -> Option<Rc<Layout>> {
         INVALIDATIONS.set(Some(0));
     }
     let before = INVALIDATIONS.get();
-    let layout = tracking_of(table)
-        .first()
-        .map(|tracking| Rc::new(Layout::new(table, tracking)));
+    let layout = Layout::new(table, &tracking_of(table)).map(Rc::new);
     if INVALIDATIONS.get() == before {
         LAYOUTS.borrow_mut().insert(table, layout.clone());
     }
@@ -164,7 +176,8 @@ unsafe extern "C-unwind" fn forget(_argument: pg_sys::Datum, table: pg_sys::Oid)
 
 impl Layout {
     /// Leaves out the columns that are gone, or whose type has changed to an unsuitable one.
-    fn new(table: Oid, tracking: &Tracking) -> Layout {
+    fn new(table: Oid, triggers: &[Tracking]) -> Option<Layout> {
+        let tracking = triggers.first()?;
         let usable = tracking
             .columns
             .iter()
@@ -172,14 +185,13 @@ impl Layout {
         let columns: Vec<_> = usable.take(MAX_COLUMNS).collect();
         let words = columns.iter().flat_map(Column::identity);
         let fingerprint = words.fold(0, |seed, word| xxh3_64_with_seed(&word.to_le_bytes(), seed));
-        Layout {
+        let ours = triggers.iter().filter(|one| one.calls_our_function());
+        Some(Layout {
             trigger: tracking.trigger,
-            calls_our_function: catalog::function(tracking.function).is_some_and(|function| {
-                function.is_compiled && function.source == b"query_cache_note_row"
-            }),
+            our_triggers: ours.map(|one| one.trigger).collect(),
             columns,
             fingerprint,
-        }
+        })
     }
 }
 

@@ -6,6 +6,7 @@ mod constant;
 mod ddl;
 mod early;
 mod expr;
+mod foreign;
 mod json;
 mod layout;
 mod operator;
@@ -19,8 +20,9 @@ pub use ddl::{
     ColumnRename, create_trigger, drop_trigger, is_materialized_view, lock_against_writers,
     set_tracked_columns,
 };
-pub use early::report_early;
+pub use early::{report_early, writes_tracked_table};
 pub use expr::{Expr, ExprKind, Operator, Source};
+pub use foreign::{foreign_targets, may_copy_trigger, silence_copies, silence_in_relation_cache};
 pub use json::Json;
 pub use layout::{Layout, all_tracked, layout_if_free, layout_of, tracking_of};
 pub use operator::{Comparison, Place, Strategy};

@@ -8,9 +8,10 @@ use query_cache_core::region::Piece;
 use std::ffi::c_void;
 use std::rc::Rc;
 
-/// `TRIGGER_TYPE_ROW`, `_BEFORE` and `_INSTEAD`.
-const FOR_EACH_ROW: i16 = 1;
-const NOT_AFTER: i16 = 2 | 64;
+const FOR_EACH_ROW: i16 = pg_sys::TRIGGER_TYPE_ROW as i16;
+const NOT_AFTER: i16 = pg_sys::TRIGGER_TYPE_TIMING_MASK as i16;
+/// `AFTER TRUNCATE ... FOR EACH ROW`, which no part of PostgreSQL looks for.
+pub(super) const NEVER_FIRES: i16 = FOR_EACH_ROW | pg_sys::TRIGGER_TYPE_TRUNCATE as i16;
 
 unsafe extern "C-unwind" {
     /// Reads a global and cannot fail, so it needs no guard.
@@ -41,13 +42,37 @@ pub(super) unsafe fn layout_for(
 ) -> Option<Rc<Layout>> {
     // SAFETY: an open relation has its row of pg_class.
     let is_table = unsafe { (*relation.rd_rel).relkind } as u8 == pg_sys::RELKIND_RELATION;
-    if !is_table
-        || trigger.tgtype & (FOR_EACH_ROW | NOT_AFTER) != FOR_EACH_ROW
-        || trigger.tgdeferrable
-    {
+    if !is_table || !is_after_row(trigger) || trigger.tgdeferrable {
         return None;
     }
     layout_of(relation.rd_id.to_u32()).filter(|layout| layout.trigger == trigger.tgoid.to_u32())
+}
+
+/// Whether it is an `AFTER ... FOR EACH ROW` trigger.
+#[inline]
+fn is_after_row(trigger: &pg_sys::Trigger) -> bool {
+    trigger.tgtype & (FOR_EACH_ROW | NOT_AFTER) == FOR_EACH_ROW
+}
+
+/// Makes `all` read as if the chosen AFTER ROW triggers did not exist. Each keeps its place, by
+/// which the executor finds its state.
+///
+/// # Safety
+/// `all` is a valid descriptor.
+pub(super) unsafe fn silence(all: &mut pg_sys::TriggerDesc, is_chosen: impl Fn(Oid) -> bool) {
+    let mut events = 0;
+    // SAFETY: the caller's promise.
+    let triggers =
+        unsafe { std::slice::from_raw_parts_mut(all.triggers, all.numtriggers as usize) };
+    for trigger in triggers.iter_mut().filter(|trigger| is_after_row(trigger)) {
+        if is_chosen(trigger.tgoid.to_u32()) {
+            trigger.tgtype = NEVER_FIRES;
+        }
+        events |= trigger.tgtype as u32;
+    }
+    all.trig_insert_after_row &= events & pg_sys::TRIGGER_TYPE_INSERT != 0;
+    all.trig_update_after_row &= events & pg_sys::TRIGGER_TYPE_UPDATE != 0;
+    all.trig_delete_after_row &= events & pg_sys::TRIGGER_TYPE_DELETE != 0;
 }
 
 /// The body of the trigger's function.

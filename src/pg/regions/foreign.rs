@@ -1,0 +1,134 @@
+//! Keeps the tracking trigger from having any effect on a foreign partition.
+//!
+//! PostgreSQL copies a row trigger to every partition. On a foreign one its mere presence, even
+//! disabled, changes the remote statements: `postgres_fdw` then updates and deletes row by row, by
+//! a `ctid` that need not be unique, adds `RETURNING`, and does not batch. So each copy is turned
+//! into a row trigger for `TRUNCATE`, which never fires:
+//!
+//! - in the catalog, by the statement that made it. The row stays, because a dump may name it;
+//! - for a copy made by 0.1.0 or without the preload, in the relation cache before a write is planned.
+
+use super::ddl::update_trigger;
+use super::layout::{is_named_as_ours, tracking_of};
+use super::trigger::{NEVER_FIRES, silence};
+use super::{all_tracked, layout_of, lock_against_writers};
+use crate::pg::{Oid, catalog, compat, list, value};
+use pgrx::PgRelation;
+use pgrx::pg_sys::{self, NodeTag};
+
+/// Whether a statement of this kind can give a foreign table a tracking trigger, or updates the extension.
+#[inline]
+pub fn may_copy_trigger(tag: NodeTag) -> bool {
+    matches!(
+        tag,
+        NodeTag::T_CreateTrigStmt
+            | NodeTag::T_CreateForeignTableStmt
+            | NodeTag::T_AlterTableStmt
+            | NodeTag::T_AlterExtensionStmt
+    )
+}
+
+/// # Safety
+/// `statement` is a utility statement that has just run.
+pub unsafe fn silence_copies(statement: *const pg_sys::Node) {
+    // SAFETY: the caller's promise.
+    let tables = unsafe { tables_reached(statement) };
+    for table in tables.into_iter().filter(|&table| is_foreign(table)) {
+        lock_against_writers(table);
+        for tracking in tracking_of(table) {
+            if tracking.is_inherited && tracking.calls_our_function() {
+                let change = (pg_sys::Anum_pg_trigger_tgtype, NEVER_FIRES.into());
+                update_trigger(table, tracking.trigger, [change]);
+            }
+        }
+    }
+}
+
+/// # Safety
+/// As for [`silence_copies`].
+unsafe fn tables_reached(statement: *const pg_sys::Node) -> Vec<Oid> {
+    // SAFETY: the tag says what the node is. The statement has locked what it names, if that exists.
+    unsafe {
+        let family = |name| {
+            let (lock, missing_ok) = (pg_sys::NoLock as i32, pg_sys::RVROption::RVR_MISSING_OK);
+            let none = std::ptr::null_mut();
+            match pg_sys::RangeVarGetRelidExtended(name, lock, missing_ok, None, none).to_u32() {
+                0 => Vec::new(),
+                table => catalog::with_descendants(table),
+            }
+        };
+        match (*statement).type_ {
+            NodeTag::T_CreateTrigStmt => match &*statement.cast::<pg_sys::CreateTrigStmt>() {
+                create if create.row && is_named_as_ours(create.trigname) => {
+                    let mut tables = family(create.relation);
+                    // Only a partition gets a copy, and only a partition has been locked.
+                    tables.retain(|&table| pg_sys::get_rel_relispartition(table.into()));
+                    tables
+                }
+                _ => Vec::new(),
+            },
+            NodeTag::T_CreateForeignTableStmt => {
+                let create = &(*statement.cast::<pg_sys::CreateForeignTableStmt>()).base;
+                if create.partbound.is_null() {
+                    return Vec::new();
+                }
+                let schema = pg_sys::RangeVarGetCreationNamespace(create.relation);
+                let table = pg_sys::get_relname_relid((*create.relation).relname, schema);
+                // With IF NOT EXISTS, it may be another role's table.
+                let is_own = |&table: &Oid| is_foreign(table) && compat::owns_relation(table);
+                Vec::from_iter(Some(table.to_u32()).filter(is_own))
+            }
+            NodeTag::T_AlterTableStmt => {
+                let alter = &*statement.cast::<pg_sys::AlterTableStmt>();
+                list::items::<pg_sys::AlterTableCmd>(alter.cmds)
+                    .filter(|&step| (*step).subtype == pg_sys::AlterTableType::AT_AttachPartition)
+                    .flat_map(|step| family((*(*step).def.cast::<pg_sys::PartitionCmd>()).name))
+                    .collect()
+            }
+            NodeTag::T_AlterExtensionStmt => {
+                let name = (*statement.cast::<pg_sys::AlterExtensionStmt>()).extname;
+                match value::c_bytes(name) {
+                    b"pg_query_cache" => all_tracked().into_keys().collect(),
+                    _ => Vec::new(),
+                }
+            }
+            _ => Vec::new(),
+        }
+    }
+}
+
+fn is_foreign(table: Oid) -> bool {
+    // SAFETY: a catalog look-up that allows a missing table.
+    unsafe { pg_sys::get_rel_relkind(table.into()) as u8 == pg_sys::RELKIND_FOREIGN_TABLE }
+}
+
+/// The foreign tables that a query writes.
+///
+/// # Safety
+/// `query` is being planned, and its partitions have been added to its range table.
+#[inline]
+pub unsafe fn foreign_targets(query: &pg_sys::Query) -> impl Iterator<Item = Oid> {
+    // SAFETY: a range table holds range table entries.
+    unsafe { list::items::<pg_sys::RangeTblEntry>(query.rtable).map(|entry| &*entry) }
+        .filter(|entry| {
+            entry.relkind as u8 == pg_sys::RELKIND_FOREIGN_TABLE
+                && entry.rellockmode == pg_sys::RowExclusiveLock as i32
+        })
+        .map(|entry| entry.relid.to_u32())
+}
+
+/// For a foreign table that the caller has locked. It lasts until the cache's entry is rebuilt,
+/// so the executor's copy of the triggers is silenced too.
+pub fn silence_in_relation_cache(table: Oid) {
+    let Some(layout) = layout_of(table) else {
+        return;
+    };
+    // SAFETY: the table is locked and open. Its triggers belong to this backend, and every
+    // running statement has its own copy of them.
+    unsafe {
+        let relation = PgRelation::open(table.into());
+        if let Some(triggers) = relation.trigdesc.as_mut() {
+            silence(triggers, |trigger| layout.our_triggers.contains(&trigger));
+        }
+    }
+}
