@@ -64,6 +64,10 @@ impl Reply {
         self.tagged(b'E').next()
     }
 
+    pub fn sqlstate(&self) -> Option<String> {
+        self.error()?.field(b'C')
+    }
+
     /// Panics if the reply has an error.
     #[track_caller]
     pub fn ok(self) -> Reply {
@@ -220,6 +224,11 @@ impl Wire {
         self.send(b'D', &[b"P", portal.as_bytes(), b"\0"].concat())
     }
 
+    /// Closes a prepared statement, which need not exist.
+    pub fn close_statement(&mut self, statement: &str) -> &mut Self {
+        self.send(b'C', &[b"S", statement.as_bytes(), b"\0"].concat())
+    }
+
     /// Fetches at most `max_rows` rows; 0 means all.
     pub fn execute(&mut self, portal: &str, max_rows: i32) -> &mut Self {
         self.send(
@@ -233,21 +242,25 @@ impl Wire {
     }
 
     pub fn flush(&mut self) {
-        self.stream
-            .get_mut()
-            .write_all(&self.queue)
-            .expect("write to the server");
+        self.try_flush().expect("write to the server");
+    }
+
+    pub fn try_flush(&mut self) -> std::io::Result<()> {
+        let sent = self.stream.get_mut().write_all(&self.queue);
         self.queue.clear();
+        sent
     }
 
     /// Whether the backend still answers. Nothing may be queued.
     pub fn is_alive(&mut self) -> bool {
-        self.send_query("");
-        let sent = self
-            .stream
-            .get_mut()
-            .write_all(&std::mem::take(&mut self.queue));
-        sent.is_ok() && std::iter::from_fn(|| self.receive()).any(|message| message.tag == b'Z')
+        self.send_query("").try_reply().is_ok()
+    }
+
+    /// Waits for the backend to exit, so that its locks are released.
+    pub fn close(mut self) {
+        if self.send(b'X', &[]).try_flush().is_ok() {
+            while self.receive().is_some() {}
+        }
     }
 
     /// The next message, or `None` once the server has closed the connection.
@@ -266,17 +279,24 @@ impl Wire {
     /// Reads up to the next ReadyForQuery.
     #[track_caller]
     pub fn reply(&mut self) -> Reply {
+        match self.try_reply() {
+            Ok(reply) => reply,
+            Err(last) => panic!("the connection ended or hung after {last:?}"),
+        }
+    }
+
+    /// The same, or the last message before the connection ended.
+    pub fn try_reply(&mut self) -> Result<Reply, Option<Message>> {
+        self.try_flush().map_err(|_| None)?;
         let mut messages = Vec::new();
-        loop {
-            let Some(message) = self.receive() else {
-                panic!("the connection ended or hung after {:?}", messages.last());
-            };
+        while let Some(message) = self.receive() {
             let done = message.tag == b'Z';
             messages.push(message);
             if done {
-                return Reply(messages);
+                return Ok(Reply(messages));
             }
         }
+        Err(messages.pop())
     }
 
     /// Sends Sync and reads the reply to all that was queued.

@@ -5,10 +5,14 @@
 //! The run is cut into rounds, each on a new database, so a failure has a short script.
 //!
 //! To test more SQL, add to a [`Workload`]. To test other servers, implement [`Cluster`].
+//! Here a session is its own oracle, with the cache off. In [`oracle`] a plain server is.
 
+mod database;
+pub mod oracle;
 mod player;
 mod regions;
 mod script;
+mod shrink;
 mod standby;
 mod workload;
 
@@ -96,8 +100,8 @@ pub fn run(
     let mut random = fastrand::Rng::with_seed(seed);
     let mut totals = Totals::default();
     while totals.comparisons < comparisons {
-        let round =
-            play(cluster, &workload.script(&mut random)).map_err(|found| shrink(cluster, found))?;
+        let round = play(cluster, &workload.script(&mut random))
+            .map_err(|found| shrink::shrink(found, 100, |script| play(cluster, script).err()))?;
         assert!(
             round.comparisons > 0,
             "a whole round compared nothing: {round:?}"
@@ -112,64 +116,9 @@ pub fn play(cluster: &mut dyn Cluster, script: &Script) -> Result<Totals, Mismat
     let mut player = Player::new(cluster, &script.setup);
     for (index, step) in script.steps.iter().enumerate() {
         if let Err(difference) = player.play(step) {
-            let script = Script {
-                setup: script.setup.clone(),
-                steps: script.steps[..=index].to_vec(),
-            };
+            let script = script.up_to(index);
             return Err(Mismatch { difference, script });
         }
     }
     Ok(player.finish())
-}
-
-/// Shortens a script, first by whole steps and then by single reads.
-fn shrink(cluster: &mut dyn Cluster, found: Mismatch) -> Mismatch {
-    let found = drop_steps(cluster, found);
-    let single_reads = |step: &Step| match *step {
-        Step::Compare {
-            session,
-            protocol,
-            ref reads,
-        } => reads
-            .iter()
-            .map(|read| Step::Compare {
-                session,
-                protocol,
-                reads: vec![read.clone()],
-            })
-            .collect(),
-        _ => vec![step.clone()],
-    };
-    let steps = found.script.steps.iter().flat_map(single_reads).collect();
-    match play(
-        cluster,
-        &Script {
-            setup: found.script.setup.clone(),
-            steps,
-        },
-    ) {
-        Err(split) => drop_steps(cluster, split),
-        Ok(_) => found,
-    }
-}
-
-/// Drops ever smaller runs of steps for as long as some mismatch remains.
-fn drop_steps(cluster: &mut dyn Cluster, mut found: Mismatch) -> Mismatch {
-    const ATTEMPTS: usize = 50;
-    let (mut length, mut start) = (found.script.steps.len() / 2, 0);
-    for _ in 0..ATTEMPTS {
-        if start + length >= found.script.steps.len() {
-            (length, start) = (length.min(found.script.steps.len()) / 2, 0);
-        }
-        if length == 0 {
-            break;
-        }
-        let mut shorter = found.script.clone();
-        shorter.steps.drain(start..start + length);
-        match play(cluster, &shorter) {
-            Err(mismatch) => found = mismatch,
-            Ok(_) => start += length,
-        }
-    }
-    found
 }

@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use super::database::{self, DATABASE};
+use super::script::INT4;
 use super::{Cluster, Protocol, Read, Step, Totals};
-use crate::wire::{BINARY, Message, Reply, TEXT};
-use crate::{Session, Wire};
+use crate::Wire;
+use crate::wire::{Message, Reply};
 
-const DATABASE: &str = "differential";
-const INT4: u32 = 23;
 const LOCK_TIMEOUT: &str = "55P03";
 /// What turns the cache on and off for a read. The second gives it a plan of its own too.
 const SIDES: [&str; 2] = ["", "/* query_cache: off */ "];
@@ -27,31 +27,10 @@ struct Connection {
     names_used: usize,
 }
 
-fn run_generated(admin: &mut Session, generator: &str) {
-    for row in admin.rows(generator).rows {
-        admin.run(row[0].as_deref().expect("a statement"));
-    }
-}
-
 impl<'a> Player<'a> {
     pub fn new(cluster: &'a mut dyn Cluster, setup: &[String]) -> Self {
         let primary = cluster.servers()[0];
-        let mut admin = primary.session();
-        admin.wait_for(&format!(
-            "SELECT count(*) = 0 FROM pg_stat_activity WHERE datname = '{DATABASE}' AND backend_type = 'client backend'"
-        ));
-        if let Ok(mut leftover) = primary.try_connect(DATABASE, "postgres") {
-            run_generated(
-                &mut leftover,
-                "SELECT format('ROLLBACK PREPARED %L', gid) FROM pg_prepared_xacts",
-            );
-        }
-        admin.run(&format!("DROP DATABASE IF EXISTS {DATABASE} WITH (FORCE)"));
-        run_generated(
-            &mut admin,
-            "SELECT format('DROP ROLE %I', rolname) FROM pg_roles WHERE oid >= 16384",
-        );
-        admin.run(&format!("CREATE DATABASE {DATABASE} STRATEGY file_copy"));
+        database::recreate(primary);
         let mut owner = primary.connect(DATABASE, "postgres");
         owner.run("CREATE EXTENSION pg_query_cache; CREATE TABLE anchor (); GRANT ALL ON anchor TO PUBLIC");
         for sql in setup {
@@ -141,6 +120,9 @@ impl<'a> Player<'a> {
                 self.cluster.restart();
                 self.hits_at_start = self.hits();
             }
+            Step::Locks { .. } | Step::Bind { .. } | Step::Execute { .. } => {
+                panic!("only a script with the line `- oracle` can have {step:?}")
+            }
         }
         Ok(())
     }
@@ -148,7 +130,7 @@ impl<'a> Player<'a> {
 
 /// The SQLSTATE of a reply's error. An internal error or a typing mistake ends the run.
 fn sqlstate(reply: &Reply) -> Result<Option<String>, String> {
-    match reply.error().and_then(|error| error.field(b'C')) {
+    match reply.sqlstate() {
         Some(code) if code.starts_with("XX") || code == "42601" => {
             Err(format!("{:?}", reply.error()))
         }
@@ -163,12 +145,8 @@ fn same(cached: &Message, plain: &Message) -> bool {
 }
 
 impl Connection {
-    /// Waits for the backend to exit, so that the next step finds its locks released.
-    fn close(mut self) {
-        if self.wire.is_alive() {
-            self.wire.send(b'X', &[]);
-            while self.wire.receive().is_some() {}
-        }
+    fn close(self) {
+        self.wire.close();
     }
 
     /// Whether the statement succeeded.
@@ -240,6 +218,7 @@ impl Connection {
             let number = match protocol {
                 Protocol::Simple | Protocol::Unnamed => Some(0),
                 Protocol::Prepared | Protocol::Binary => self.prepare(&read.sql)?,
+                Protocol::Sql => panic!("only a script with the line `- oracle` can use EXECUTE"),
             };
             batch.extend(number.map(|number| (read, number)));
         }
@@ -291,17 +270,11 @@ impl Connection {
 fn queue_reads(wire: &mut Wire, protocol: Protocol, side: usize, reads: &[(&Read, usize)]) {
     let hint = SIDES[side];
     if protocol == Protocol::Simple {
-        let text = |(read, _): &(&Read, usize)| {
-            format!("{hint}{};", read.sql.replace("$1", &read.param.to_string()))
-        };
+        let text = |(read, _): &(&Read, usize)| format!("{hint}{};", read.inlined());
         wire.send_query(&reads.iter().map(text).collect::<String>());
         return;
     }
-    let format = if protocol == Protocol::Binary {
-        BINARY
-    } else {
-        TEXT
-    };
+    let format = protocol.format();
     for (read, number) in reads {
         let name = if protocol == Protocol::Unnamed {
             String::new()

@@ -83,15 +83,9 @@ impl Workload {
     /// Regions of every shape, with every way in which a trigger can miss a row or tracking can change.
     pub fn regions() -> Workload {
         Workload {
-            setup: SETUP.iter().map(|&sql| sql.into()).collect(),
-            reads: READS.iter().map(|&sql| sql.into()).collect(),
-            changes: CHANGES
-                .iter()
-                .map(|&(weight, sql)| (weight, sql.into()))
-                .collect(),
             keys: 6,
             reads_per_batch: 48,
-            ..Workload::default()
+            ..Workload::of(SETUP, READS, CHANGES)
         }
     }
 }

@@ -83,7 +83,7 @@ pub(super) fn route(mut step: Step) -> Step {
                 *session &= !1;
             }
         }
-        Step::Reconnect { .. } | Step::Restart => {}
+        _ => {}
     }
     step
 }

@@ -188,10 +188,16 @@ const CHANGES: &[(u32, &str)] = &[
 impl Default for Workload {
     /// Writes, DDL, savepoints, roles, settings and two-phase commits over a few tiny tables.
     fn default() -> Self {
+        Workload::of(SETUP, READS, CHANGES)
+    }
+}
+
+impl Workload {
+    pub(super) fn of(setup: &[&str], reads: &[&str], changes: &[(u32, &str)]) -> Workload {
         Workload {
-            setup: SETUP.iter().map(|&sql| sql.into()).collect(),
-            reads: READS.iter().map(|&sql| sql.into()).collect(),
-            changes: CHANGES
+            setup: setup.iter().map(|&sql| sql.into()).collect(),
+            reads: reads.iter().map(|&sql| sql.into()).collect(),
+            changes: changes
                 .iter()
                 .map(|&(weight, sql)| (weight, sql.into()))
                 .collect(),
@@ -205,9 +211,7 @@ impl Default for Workload {
             route: |step| step,
         }
     }
-}
 
-impl Workload {
     /// The same for a [`super::WithStandby`], where only the standby's reads are compared.
     pub fn on_a_standby(self) -> Workload {
         Workload {
@@ -220,6 +224,7 @@ impl Workload {
     /// One round.
     pub fn script(&self, random: &mut Rng) -> Script {
         Script {
+            oracle: false,
             setup: self.setup.clone(),
             steps: (0..self.steps_per_round)
                 .map(|_| (self.route)(self.step(random)))
@@ -240,7 +245,7 @@ impl Workload {
         if let Some((_, template)) = self.changes.iter().find(|(weight, _)| drawn(*weight)) {
             return Step::Run {
                 session,
-                sql: self.fill(template, random),
+                sql: fill(template, self.keys, random),
             };
         }
         if drawn(self.restart_weight) {
@@ -265,7 +270,11 @@ impl Workload {
     }
 
     fn read(&self, random: &mut Rng) -> Read {
-        let sql = self.fill(&self.reads[random.usize(..self.reads.len())], random);
+        let sql = fill(
+            &self.reads[random.usize(..self.reads.len())],
+            self.keys,
+            random,
+        );
         let param = if sql.contains("$1") {
             random.u32(..self.keys)
         } else {
@@ -273,22 +282,23 @@ impl Workload {
         };
         Read { sql, param }
     }
+}
 
-    fn fill(&self, mut template: &str, random: &mut Rng) -> String {
-        let mut sql = String::new();
-        while let Some((before, rest)) = template.split_once("<<") {
-            let (choices, after) = rest.split_once(">>").expect("a >> for each <<");
-            sql.push_str(before);
-            match choices {
-                "k" => sql.push_str(&random.u32(..self.keys).to_string()),
-                _ => sql.push_str(
-                    random
-                        .choice(choices.split('|').collect::<Vec<_>>())
-                        .unwrap_or_default(),
-                ),
-            }
-            template = after;
+/// Makes a template's choices.
+pub(super) fn fill(mut template: &str, keys: u32, random: &mut Rng) -> String {
+    let mut sql = String::new();
+    while let Some((before, rest)) = template.split_once("<<") {
+        let (choices, after) = rest.split_once(">>").expect("a >> for each <<");
+        sql.push_str(before);
+        match choices {
+            "k" => sql.push_str(&random.u32(..keys).to_string()),
+            _ => sql.push_str(
+                random
+                    .choice(choices.split('|').collect::<Vec<_>>())
+                    .unwrap_or_default(),
+            ),
         }
-        sql + template
+        template = after;
     }
+    sql + template
 }

@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
+use pg_test::differential::oracle::{Generator, Servers, symptom};
 use pg_test::differential::{self, Script, Totals, Workload};
 use pg_test::{Server, env_number};
 
@@ -114,6 +115,61 @@ fn readers_racing_writers_get_exact_answers() {
 #[ignore = "a tool: QC_SCRIPT names a script that the tester printed"]
 fn replays_a_script() {
     let path = std::env::var("QC_SCRIPT").expect("QC_SCRIPT");
-    let script = std::fs::read_to_string(path).unwrap().parse().unwrap();
-    differential::play(&mut Server::start(), &script).unwrap();
+    let script: Script = std::fs::read_to_string(path).unwrap().parse().unwrap();
+    if !script.oracle {
+        differential::play(&mut Server::start(), &script).unwrap();
+        return;
+    }
+    let servers = Servers::start(&[]);
+    if let (_, Some(found)) = servers.play(&script) {
+        panic!(
+            "{:?}",
+            servers.shrink(found, env_number("QC_SHRINK", 0) as usize)
+        );
+    }
+}
+
+#[test]
+#[ignore = "it finds faults that are not yet fixed"]
+fn random_sessions_get_a_plain_servers_replies_and_locks() {
+    let totals = Servers::start(&[])
+        .run(
+            &Generator::default(),
+            env_number("QC_SEED", 1),
+            env_number("QC_COMPARISONS", 15_000),
+        )
+        .unwrap();
+    println!("{totals}");
+    assert!(totals.hit_ratio() >= 0.3, "too few hits: {totals}");
+    assert!(totals.errors > 0 && totals.locks > 0, "{totals}");
+}
+
+#[test]
+fn a_plain_server_shows_up_a_stale_answer_and_the_script_reproduces_it() {
+    let stale = Servers::start(&[("query_cache.max_staleness", "1h")]);
+    let (_, found) = stale.play(&Generator::with_features("ddl").script(1));
+    let found = stale.shrink(found.expect("a mismatch"), 5);
+    let script: Script = found.script.to_string().parse().unwrap();
+    assert_eq!(script, found.script);
+    assert_eq!(
+        stale
+            .play(&script)
+            .1
+            .map(|again| symptom(&again).to_owned())
+            .as_deref(),
+        Some(symptom(&found))
+    );
+    let (totals, mismatch) = Servers::start(&[]).play(&script);
+    assert!(
+        mismatch.is_none() && totals.hits > 0,
+        "{totals}: {mismatch:?}"
+    );
+}
+
+#[test]
+fn every_generated_script_can_be_saved_and_read_back() {
+    for seed in 1..=10 {
+        let script = Generator::default().script(seed);
+        assert_eq!(script.to_string().parse(), Ok(script));
+    }
 }

@@ -6,6 +6,7 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use pg_test::differential::oracle::{self, Generator, Servers};
 use pg_test::differential::{Totals, Workload};
 use pg_test::{Server, Wire, env_number};
 
@@ -223,6 +224,49 @@ fn assert_exact_at_length(workload: fn() -> Workload, count: u64) {
         }
     };
     std::thread::scope(|scope| (0..env_number("QC_JOBS", 2)).for_each(|_| drop(scope.spawn(work))));
+}
+
+/// Each seed is one round. docs/testing.md lists the variables.
+#[test]
+#[ignore = "long"]
+fn five_million_replies_match_a_plain_servers() {
+    let count = env_number("QC_COMPARISONS", 5_000_000);
+    let allowed = env_number("QC_MISMATCHES", 1) as usize;
+    let mut generator = Generator::with_features(&std::env::var("QC_FEATURES").unwrap_or_default());
+    generator.reads_per_batch = env_number("QC_BATCH", 48) as usize;
+    let next = AtomicU64::new(env_number("QC_SEED", 1));
+    let (started, progress) = (
+        Instant::now(),
+        Mutex::new((oracle::Totals::default(), Vec::new())),
+    );
+    let goes_on = || {
+        let (totals, failed) = &*progress.lock().unwrap();
+        totals.comparisons < count && failed.len() < allowed
+    };
+    let work = || {
+        let servers = Servers::start(&[]);
+        while goes_on() {
+            let seed = next.fetch_add(1, Ordering::Relaxed);
+            let (round, mismatch) = servers.play(&generator.script(seed));
+            {
+                let (totals, failed) = &mut *progress.lock().unwrap();
+                *totals += round;
+                failed.extend(mismatch.as_ref().map(|_| seed));
+                println!("after seed {seed}, {:.0?}: {totals}", started.elapsed());
+            }
+            if let Some(found) = mismatch {
+                let found = servers.shrink(found, env_number("QC_SHRINK", 200) as usize);
+                println!(
+                    "MISMATCH in seed {seed} after {} comparisons: {found:?}",
+                    round.comparisons
+                );
+            }
+        }
+    };
+    std::thread::scope(|scope| (0..env_number("QC_JOBS", 2)).for_each(|_| drop(scope.spawn(work))));
+    let (totals, failed) = progress.into_inner().unwrap();
+    assert!(failed.is_empty(), "mismatches in the seeds {failed:?}");
+    assert!(totals.hit_ratio() >= 0.3, "too few hits: {totals}");
 }
 
 #[test]
