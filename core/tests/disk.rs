@@ -86,7 +86,7 @@ fn chunks_come_back_as_written_and_compressed() {
     assert!(filed.file_bytes < 20_000);
 
     let (mut file, mut body) = (fixture.tier().open(filed).unwrap(), Body::default());
-    file.verify(|| {}).unwrap();
+    file.verify(0, || {}).unwrap();
     for chunk in chunks {
         assert!(file.read_chunk(&mut body).unwrap() && *body == *chunk);
     }
@@ -104,7 +104,7 @@ fn every_changed_byte_and_every_truncation_is_noticed() {
     let intact = fs::read(tier.path(filed.id)).unwrap();
     let refuses = |bytes: &[u8]| {
         fs::write(tier.path(filed.id), bytes).unwrap();
-        let verified = tier.open(filed).and_then(|mut file| file.verify(|| {}));
+        let verified = tier.open(filed).and_then(|mut file| file.verify(0, || {}));
         verified.is_err() && read(&tier, filed).is_err()
     };
     for at in 0..intact.len() {

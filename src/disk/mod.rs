@@ -48,12 +48,30 @@ fn is_on() -> bool {
     shared::disk::get().fixed.books.is_on()
 }
 
-/// What is free beyond the room that WAL may need and a margin.
+/// What is free where the files are, beyond a margin and the room that WAL may need there.
 fn spare_bytes() -> i64 {
-    let Some((free, total)) = files::space(c".") else {
+    let space = |path: &str| files::space(Path::new(path));
+    // The directory may be a link or a mount point, or may have yet to be made.
+    let Some(own) = space(DIRECTORY).or_else(|| space(".")) else {
         return 0;
     };
-    free as i64 - (files::max_wal_bytes() + (total / 20).min(MAX_MARGIN_BYTES)) as i64
+    let is_shared = |path| space(path).is_none_or(|other| other.is_shared_with(&own));
+    let for_wal = match is_shared(".") || is_shared("pg_wal") {
+        true => files::max_wal_bytes(),
+        false => 0,
+    };
+    own.free as i64 - (for_wal + (own.total / 20).min(MAX_MARGIN_BYTES)) as i64
+}
+
+/// Removes the cache's own files that are in no use.
+fn remove_strays() {
+    if let Err(error) = tier().remove_strays()
+        && error.kind() != io::ErrorKind::NotFound
+    {
+        report::log(format!(
+            "pg_query_cache could not clear \"{DIRECTORY}\": {error}"
+        ));
+    }
 }
 
 /// Gives the tier the size that is set. Only the postmaster and then the worker call it.

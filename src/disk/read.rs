@@ -89,7 +89,7 @@ fn read(
     }
     pause::at("disk_read");
     let found = if file.description.is_streamed {
-        file.verify(|| {
+        file.verify(settings::max_entry_bytes() as u64, || {
             check_for_interrupts!();
         })?;
         Found::Streamed(Box::new(Stream {

@@ -6,17 +6,16 @@
 //! - *Nothing has changed since.* Every start of a server rewrites `pg_control`, with or without
 //!   this library, so the same file with the same bytes means that none has run.
 
-use std::fs;
 use std::io::{self, ErrorKind};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Duration, Instant, SystemTime};
 
 use query_cache_core::disk::{Description, Filed, SavedReader, SavedWriter};
 use query_cache_core::store::{Body, Copied, NewEntry};
 use serde::{Deserialize, Serialize};
 
-use super::{DIRECTORY, apply_size, tier};
-use crate::pg::{self, cluster, report};
+use super::{apply_size, remove_strays, tier};
+use crate::pg::{self, cluster, report, two_phase};
 use crate::result::Head;
 use crate::settings;
 use crate::shared::{self, flushes, versions};
@@ -36,7 +35,7 @@ struct Shutdown {
 }
 
 fn path() -> PathBuf {
-    Path::new(DIRECTORY).join("saved")
+    tier().saved_path()
 }
 
 /// For `shmem_startup_hook`, at a start and after a crash.
@@ -57,19 +56,13 @@ pub fn start() {
             Err(error) => report::log(format!("pg_query_cache dropped saved entries: {error}")),
         }
     }
-    if let Err(error) = tier().remove_strays()
-        && error.kind() != ErrorKind::NotFound
-    {
-        report::log(format!(
-            "pg_query_cache could not clear \"{DIRECTORY}\": {error}"
-        ));
-    }
+    remove_strays();
     if !is_recovering {
         // Noted now: what counts is the code that computed the entries, not what is installed by the end.
         let build = cluster::build();
         cluster::at_clean_exit(move || {
             if let Err(error) = save(build) {
-                let _ = fs::remove_file(path());
+                _ = tier().remove_strays();
                 report::log(format!(
                     "pg_query_cache could not save its entries: {error}"
                 ));
@@ -87,6 +80,9 @@ fn restore(is_recovering: bool) -> io::Result<u64> {
     }
     if shutdown.build != cluster::build() {
         return refuse("the server or one of its libraries has changed");
+    }
+    if two_phase::has_state_files() {
+        return refuse("a prepared transaction is open");
     }
     let Ok(downtime) = shutdown.time.elapsed() else {
         return refuse("the clock has gone back");

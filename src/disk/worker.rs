@@ -5,11 +5,13 @@ use query_cache_core::disk::Description;
 use query_cache_core::store::{Copied, NewEntry};
 use rustc_hash::FxHashMap;
 
-use super::{apply_size, drop_faulty, log_failed_write, spare_bytes, tier};
+use super::{apply_size, drop_faulty, log_failed_write, remove_strays, spare_bytes, tier};
 use crate::pg::{self, background, files, report};
 use crate::shared::{self, versions};
 
 const TIDY_INTERVAL_MS: u64 = 1000;
+/// How often files that could not be removed are tried again.
+const RETRY_INTERVAL_US: u64 = 60_000_000;
 
 pub fn register() {
     background::register("pg_query_cache disk", "query_cache_disk_worker");
@@ -31,10 +33,15 @@ pub extern "C-unwind" fn query_cache_disk_worker(_arg: pg_sys::Datum) {
             worker.tidied_at = now;
             worker.tidy();
         }
+        let is_due = is_reloaded || now - worker.retried_at >= RETRY_INTERVAL_US;
+        if is_due && tier().stuck_bytes() > 0 {
+            worker.retried_at = now;
+            remove_strays();
+        }
         if is_last_round {
             background::stop();
         }
-        let is_idle = tier().size() == 0 && tier().used_bytes() == 0;
+        let is_idle = tier().size() == 0 && tier().used_bytes() == tier().stuck_bytes();
         pg::wait::sleep(if is_idle { 3_600_000 } else { TIDY_INTERVAL_MS });
     }
 }
@@ -73,6 +80,7 @@ struct Worker {
     /// The stamps of each file, by its id, so that a file is read once.
     stamps: FxHashMap<u64, Vec<u64>>,
     tidied_at: u64,
+    retried_at: u64,
     was_short: bool,
 }
 

@@ -4,7 +4,7 @@ use pgrx::pg_guard;
 use pgrx::pg_sys::{self, ffi::pg_guard_ffi_boundary};
 
 use crate::pg::Local;
-use crate::{disk, shared};
+use crate::{disk, shared, writes};
 
 type Hook = Local<Cell<Option<unsafe extern "C-unwind" fn()>>>;
 
@@ -36,5 +36,6 @@ unsafe extern "C-unwind" fn request() {
 unsafe extern "C-unwind" fn startup() {
     call(&NEXT_STARTUP);
     shared::attach(disk::on_eviction);
+    writes::at_start();
     disk::restart::start();
 }

@@ -14,6 +14,8 @@ use xxhash_rust::xxh3::{Xxh3, xxh3_64_with_seed};
 
 use super::Local;
 
+const CONTROL_FILE: &str = "global/pg_control";
+
 /// False in single-user mode and under `pg_upgrade`.
 pub fn is_postmaster() -> bool {
     // SAFETY: reads globals.
@@ -29,13 +31,22 @@ pub fn is_set_to_recover() -> bool {
 
 /// A hash of `pg_control` and its inode, if it says that a primary was shut down cleanly.
 pub fn control_if_shut_down() -> Option<u64> {
-    const PATH: &str = "global/pg_control";
-    let bytes = fs::read(PATH).ok()?;
+    let bytes = fs::read(CONTROL_FILE).ok()?;
     let state = bytes
         .get(std::mem::offset_of!(pg_sys::ControlFileData, state)..)?
         .first_chunk()?;
     let is_shut_down = u32::from_ne_bytes(*state) == pg_sys::DBState::DB_SHUTDOWNED;
-    is_shut_down.then_some(xxh3_64_with_seed(&bytes, fs::metadata(PATH).ok()?.ino()))
+    is_shut_down.then_some(xxh3_64_with_seed(
+        &bytes,
+        fs::metadata(CONTROL_FILE).ok()?.ino(),
+    ))
+}
+
+/// The first transaction id that had not been given out at the last checkpoint.
+pub fn next_xid_at_checkpoint() -> Option<u64> {
+    let bytes = fs::read(CONTROL_FILE).ok()?;
+    let at = std::mem::offset_of!(pg_sys::ControlFileData, checkPointCopy.nextXid);
+    Some(u64::from_ne_bytes(*bytes.get(at..)?.first_chunk()?)).filter(|&xid| xid != 0)
 }
 
 /// A hash of the size and time of all that decides what a function returns: the server, the

@@ -1,25 +1,44 @@
 //! The file system, as the disk tier needs it.
 
-use std::ffi::CStr;
+use std::ffi::CString;
 use std::fs::DirBuilder;
 use std::io;
 use std::mem::MaybeUninit;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::Path;
 
 use pgrx::pg_sys;
 
-/// The bytes that an ordinary user may still write where `path` is, and the size of that file system.
-pub fn space(path: &CStr) -> Option<(u64, u64)> {
+/// The room on a file system, in bytes.
+pub struct Space {
+    /// What an ordinary user may still write.
+    pub free: u64,
+    pub total: u64,
+    device: u64,
+}
+
+impl Space {
+    /// Whether filling one fills the other. The volumes of a btrfs or ZFS pool are devices of their
+    /// own, and give themselves away by having the same room.
+    pub fn is_shared_with(&self, other: &Space) -> bool {
+        self.device == other.device || self.free.abs_diff(other.free) < 16 << 20
+    }
+}
+
+/// The room where `path` leads.
+pub fn space(path: &Path) -> Option<Space> {
+    let device = path.metadata().ok()?.dev();
+    let path = CString::new(path.as_os_str().as_encoded_bytes()).ok()?;
     let mut found = MaybeUninit::<libc::statvfs>::uninit();
     // SAFETY: the call fills in the struct if it succeeds.
     let found = unsafe {
         (libc::statvfs(path.as_ptr(), found.as_mut_ptr()) == 0).then(|| found.assume_init())?
     };
-    Some((
-        found.f_bavail * found.f_frsize,
-        found.f_blocks * found.f_frsize,
-    ))
+    Some(Space {
+        free: found.f_bavail * found.f_frsize,
+        total: found.f_blocks * found.f_frsize,
+        device,
+    })
 }
 
 pub fn max_wal_bytes() -> u64 {

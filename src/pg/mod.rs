@@ -33,6 +33,7 @@ pub mod text;
 pub mod transaction;
 pub mod tree;
 pub mod tuples;
+pub mod two_phase;
 mod value;
 pub mod wait;
 pub mod wal;

@@ -37,7 +37,9 @@ mod enabled {
             return;
         }
         // No lock can be taken after a commit, nor by the startup process.
-        if point == "before_invalidations" || point.starts_with("replay_") {
+        if matches!(point, "before_invalidations" | "after_unlocking")
+            || point.starts_with("replay_")
+        {
             while Path::new("query_cache.pause").exists() {
                 thread::sleep(Duration::from_millis(2));
             }

@@ -29,26 +29,22 @@ impl Transaction {
         // SAFETY: only this backend sets its own id.
         unsafe { (*pg_sys::MyProc).xid != pg_sys::InvalidTransactionId }
     }
-
-    /// The transactions that are prepared now.
-    pub fn prepared() -> Vec<Transaction> {
-        // SAFETY: the array has a process for each transaction that can be prepared. A stale id in it has ended.
-        let ids = unsafe {
-            (0..raw::max_prepared_xacts as usize)
-                .map(|i| (&raw const (*pg_sys::PreparedXactProcs.add(i)).xid).read_volatile())
-        };
-        let all = ids
-            .filter(|&xid| pg_sys::TransactionIdIsNormal(xid))
-            .map(|xid| Transaction(widen(xid, compat::next_xid())));
-        all.filter(|transaction| is_running(transaction.0))
-            .collect()
-    }
 }
 
 pub fn is_running(xid: u64) -> bool {
     // SAFETY: any normal id may be asked about; one from an earlier epoch has ended long ago.
     compat::next_xid().saturating_sub(xid) < 1 << 31
         && unsafe { pg_sys::TransactionIdIsInProgress((xid as u32).into()) }
+}
+
+/// Every transaction below the result has ended. `recent` is a recent id, and the most that it can be.
+#[inline]
+pub fn oldest_running(recent: u64) -> u64 {
+    // SAFETY: reads a global, which has this first value until a snapshot is taken.
+    match unsafe { pg_sys::RecentXmin } {
+        pg_sys::FirstNormalTransactionId => 1,
+        xmin => widen(xmin, recent).min(recent),
+    }
 }
 
 impl Writer for Transaction {
@@ -59,11 +55,7 @@ impl Writer for Transaction {
 
     #[inline]
     fn oldest_running(&self) -> u64 {
-        // SAFETY: reads a global, which has this first value until a snapshot is taken.
-        match unsafe { pg_sys::RecentXmin } {
-            pg_sys::FirstNormalTransactionId => 1,
-            xmin => widen(xmin, self.0).min(self.0),
-        }
+        oldest_running(self.0)
     }
 
     fn has_ended(&self, xid: u64) -> bool {
@@ -133,6 +125,40 @@ pub fn after_end(done: fn()) {
             next: std::ptr::null_mut(),
         });
         pg_sys::MemoryContextRegisterResetCallback(pg_sys::TopTransactionContext, place);
+    }
+}
+
+/// Calls `done` once, when this transaction has sent its invalidation messages or has aborted, and
+/// before it releases its locks. Call it at most once, just before the commit.
+pub fn before_unlocking(done: fn()) {
+    static DONE: Local<Cell<Option<fn()>>> = Local::new(Cell::new(None));
+    fn call() {
+        DONE.take().into_iter().for_each(|done| done());
+    }
+    #[pg_guard]
+    unsafe extern "C-unwind" fn on_release(
+        phase: pg_sys::ResourceReleasePhase::Type,
+        _is_commit: bool,
+        is_top_level: bool,
+        _arg: *mut c_void,
+    ) {
+        if is_top_level && phase == pg_sys::ResourceReleasePhase::RESOURCE_RELEASE_LOCKS {
+            call();
+        }
+    }
+    after_end(|| {
+        super::pause::at("after_unlocking");
+        call();
+        // SAFETY: no release is under way by now, and a callback that is not registered is ignored.
+        unsafe { pg_sys::UnregisterResourceReleaseCallback(Some(on_release), std::ptr::null_mut()) }
+    });
+    DONE.set(Some(done));
+    // SAFETY: the callback is static, and the transaction deletes its owner's children. Callbacks
+    // follow each owner's own release, so only a child's comes before the transaction's locks go.
+    unsafe {
+        let name = c"pg_query_cache".as_ptr();
+        pg_sys::ResourceOwnerCreate(pg_sys::TopTransactionResourceOwner, name);
+        pg_sys::RegisterResourceReleaseCallback(Some(on_release), std::ptr::null_mut());
     }
 }
 

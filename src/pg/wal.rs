@@ -2,7 +2,7 @@
 //! them.
 //!
 //! PostgreSQL has no hook here, but its table of resource managers is writable. Only the startup
-//! process of a hot standby changes its copy, so crash recovery runs none of this.
+//! process of a hot standby changes its copy, so crash recovery tells only of its end.
 
 use std::cell::Cell;
 
@@ -23,6 +23,8 @@ pub trait Follower {
     fn abort(xid: u32, subxids: &[u32]);
     /// Every transaction before this one has ended.
     fn oldest_running(xid: u64);
+    /// Replay has ended, here or after a crash, and nobody can write yet.
+    fn end(next_xid: u64);
 }
 
 pub struct Commit<'a> {
@@ -54,6 +56,8 @@ type Redo = unsafe extern "C-unwind" fn(*mut XLogReaderState);
 
 static NEXT_STARTUP: Local<Cell<Option<unsafe extern "C-unwind" fn()>>> =
     Local::new(Cell::new(None));
+static NEXT_CLEANUP: Local<Cell<Option<unsafe extern "C-unwind" fn()>>> =
+    Local::new(Cell::new(None));
 /// By resource manager.
 static NEXT_REDO: Local<[Cell<Option<Redo>>; RM_HEAP_ID as usize + 1]> =
     Local::new([const { Cell::new(None) }; _]);
@@ -66,7 +70,17 @@ fn manager(id: Type) -> *mut pg_sys::RmgrData {
 
 pub fn follow<F: Follower>() {
     // SAFETY: the postmaster is loading libraries, one at a time.
-    NEXT_STARTUP.set(unsafe { (*manager(RM_HEAP_ID)).rm_startup.replace(startup::<F>) });
+    unsafe {
+        NEXT_STARTUP.set((*manager(RM_HEAP_ID)).rm_startup.replace(startup::<F>));
+        NEXT_CLEANUP.set((*manager(RM_HEAP_ID)).rm_cleanup.replace(cleanup::<F>));
+    }
+}
+
+/// Runs after the last record has been replayed, if there was any.
+unsafe extern "C-unwind" fn cleanup<F: Follower>() {
+    // SAFETY: the previous function is called where it would have been.
+    NEXT_CLEANUP.get().inspect(|next| unsafe { next() });
+    F::end(compat::next_xid());
 }
 
 /// Runs before the first record is replayed. An error ends the startup process without unwinding,

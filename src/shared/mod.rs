@@ -9,6 +9,7 @@ pub mod evidence;
 pub mod flights;
 pub mod flushes;
 mod memory;
+pub mod prepared;
 pub mod regions;
 pub mod tables;
 pub mod versions;

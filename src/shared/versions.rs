@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use query_cache_core::versions::{Object, SLOTS, Slot, SlotId, Stamp};
 
+use super::prepared::{self, Prepared};
 use crate::pg::{self, session};
 
 #[repr(C)]
@@ -13,10 +14,7 @@ pub struct Versions {
     clock: AtomicU64,
     /// For each slot, a time by which the last catalog change in it was visible.
     changed_at: [AtomicU64; SLOTS],
-    /// Whether the transactions that were prepared before this start have been registered.
-    pub adopted_prepared: AtomicBool,
-    /// The highest id of a prepared transaction that may change the catalogs.
-    pub last_prepared_ddl: AtomicU64,
+    pub(super) prepared: Prepared,
     /// Whether entries that were computed in recovery may still look valid.
     pub has_standby_entries: AtomicBool,
 }
@@ -44,6 +42,7 @@ pub fn is_current(stamp: u64) -> bool {
 }
 
 pub fn catalog_clock() -> u64 {
+    prepared::stamp_finished();
     all().clock.load(SeqCst)
 }
 

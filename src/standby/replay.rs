@@ -9,6 +9,7 @@ use query_cache_core::versions::Object;
 use crate::pg::wal::{Commit, Follower};
 use crate::pg::{Local, Oid, is_builtin, pause};
 use crate::shared::versions;
+use crate::writes;
 
 static LEDGER: Local<OnceCell<RefCell<Ledger>>> = Local::new(OnceCell::new());
 /// The ledger has every write of the transactions from this id on.
@@ -60,6 +61,10 @@ impl Follower for Replay {
     fn oldest_running(xid: u64) {
         KNOWN_FROM.set(KNOWN_FROM.get().max(xid));
         ledger().forget_before(xid as u32);
+    }
+
+    fn end(next_xid: u64) {
+        writes::after_replay(next_xid);
     }
 }
 

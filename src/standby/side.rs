@@ -11,8 +11,7 @@ use query_cache_core::versions::{Object, SlotId};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::{catalog, session};
 use crate::reason::{Cause, Reason};
-use crate::shared::versions;
-use crate::writes;
+use crate::shared::{prepared, versions};
 
 /// What the server was when a snapshot was taken.
 #[derive(Clone, Copy, PartialEq)]
@@ -36,7 +35,7 @@ impl Side {
     pub fn enter(snapshot: &Snapshot) -> Result<Side, Reason> {
         if !snapshot.is_from_standby() {
             retire_entries();
-            writes::adopt_prepared();
+            prepared::check(snapshot)?;
             return Ok(Side::Primary);
         }
         Side::Standby.confirm()?;

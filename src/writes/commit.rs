@@ -2,14 +2,14 @@
 
 use std::cell::{Cell, RefCell};
 
-use query_cache_core::versions::{Object, SlotId};
+use query_cache_core::versions::{Object, SlotId, Writer};
 
-use super::{by_hand, own, prepared};
+use super::{by_hand, own};
 use crate::pg::invalidation::Change;
 use crate::pg::transaction::{self, Transaction, Written};
 use crate::pg::{Local, guc, invalidation, is_builtin, pause, session};
 use crate::regions;
-use crate::shared::versions;
+use crate::shared::{prepared, versions};
 
 #[derive(PartialEq)]
 pub enum Ending {
@@ -23,9 +23,6 @@ static UNDELIVERED: Local<RefCell<Vec<SlotId>>> = Local::new(RefCell::new(Vec::n
 static WRITES_REGISTERED: Local<Cell<u64>> = Local::new(Cell::new(0));
 
 pub fn before_commit(transaction: Transaction, ending: Ending) {
-    if ending == Ending::Prepare {
-        prepared::adopt_prepared();
-    }
     register_rows(transaction, |written| {
         regions::register(transaction, written)
     });
@@ -73,11 +70,12 @@ fn register_catalog(
         .iter()
         .for_each(|&id| _ = versions::slot(id).register(&transaction));
     if ending == Ending::Prepare {
-        return prepared::note_ddl(transaction);
+        return prepared::watch(transaction.xid());
     }
     // Other backends see the commit before they get its messages, and may plan with old
-    // definitions in between. Mark the slots until the messages are out.
-    transaction::after_end(|| versions::delivered(&UNDELIVERED.take()));
+    // definitions in between. Mark the slots until the messages are out, and no longer: whoever
+    // waits for one of this transaction's locks plans as soon as it is released.
+    transaction::before_unlocking(|| versions::delivered(&UNDELIVERED.take()));
     slots
         .iter()
         .for_each(|&id| versions::slot(id).begin_delivery());

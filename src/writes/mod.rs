@@ -11,4 +11,4 @@ mod prepared;
 pub use by_hand::flush;
 pub use commit::{Ending, after_commit, before_commit, forget_transaction};
 pub use own::{OwnWrites, has_own_commits, note_catalog_change};
-pub use prepared::{adopt_prepared, before_commit_prepared};
+pub use prepared::{after_replay, at_start, before_commit_prepared};

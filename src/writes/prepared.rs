@@ -1,50 +1,24 @@
-//! Prepared transactions, which another session finishes and which may outlive a restart.
-
-use std::sync::atomic::Ordering::SeqCst;
-
-use query_cache_core::versions::{Object, SlotId, Writer};
+//! Prepared transactions, which any process may finish and which may outlive a restart.
 
 use super::own;
-use crate::pg::session;
-use crate::pg::transaction::{self, Transaction};
-use crate::shared::versions;
+use crate::pg::{cluster, two_phase};
+use crate::shared::prepared;
 
-fn cluster() -> SlotId {
-    versions::id_of(Object::Cluster)
-}
-
-/// Counts the transactions that were prepared before this start as having written everything,
-/// since their registrations are lost. Call it before storing or preparing anything.
-#[inline]
-pub fn adopt_prepared() {
-    // A standby has no processes for them until it is promoted.
-    if !versions::all().adopted_prepared.load(SeqCst) && !session::is_in_recovery() {
-        for transaction in Transaction::prepared() {
-            versions::slot(cluster()).register(&transaction);
-            note_ddl(transaction);
-        }
-        versions::all().adopted_prepared.store(true, SeqCst);
+/// For `shmem_startup_hook`. If there is WAL to replay, [`after_replay`] knows better.
+pub fn at_start() {
+    if two_phase::has_state_files() {
+        prepared::inherit(cluster::next_xid_at_checkpoint().unwrap_or(u64::MAX));
     }
 }
 
-pub(super) fn note_ddl(transaction: Transaction) {
-    versions::all()
-        .last_prepared_ddl
-        .fetch_max(transaction.xid(), SeqCst);
+/// For the end of the replay that follows a crash or comes before a promotion.
+pub fn after_replay(next_xid: u64) {
+    if two_phase::is_enabled() {
+        prepared::inherit(next_xid);
+    }
 }
 
-/// For the start of `COMMIT PREPARED`. Which definitions it changes is no longer known, so if it
-/// may change any, no plan made until its messages are out is trusted.
+/// For the start of `COMMIT PREPARED`: what it commits counts among this session's own writes.
 pub fn before_commit_prepared() {
-    adopt_prepared();
     own::note_unknown_commit();
-    let last_ddl = versions::all().last_prepared_ddl.load(SeqCst);
-    if last_ddl != 0
-        && Transaction::prepared()
-            .iter()
-            .any(|prepared| prepared.xid() <= last_ddl)
-    {
-        transaction::after_end(|| versions::delivered(&[cluster()]));
-        versions::slot(cluster()).begin_delivery();
-    }
 }

@@ -87,9 +87,13 @@ impl EntryFile {
         self.frames.offset >= self.filed.description_at
     }
 
-    /// Checks the whole body without keeping it, so that a fault shows before a row is sent.
+    /// Checks the whole body, so that a fault shows before a row is sent. One that takes no more
+    /// than `hold_bytes` as it is stored stays in memory, where no later fault can reach it.
     /// `between` is called after each frame.
-    pub fn verify(&mut self, mut between: impl FnMut()) -> io::Result<()> {
+    pub fn verify(&mut self, hold_bytes: u64, mut between: impl FnMut()) -> io::Result<()> {
+        if self.filed.description_at <= hold_bytes {
+            self.frames.hold(self.filed.description_at as usize)?;
+        }
         while !self.is_at_end() {
             self.frames.check()?;
             between();

@@ -23,8 +23,9 @@ pub const CHUNK_BYTES: usize = 256 << 10;
 /// The most that a frame holds, and so the largest row of a streamed result.
 pub const MAX_CHUNK_BYTES: usize = 64 << 20;
 
-const MAGIC: &[u8; 12] = b"query_cache\0";
-const FORMAT: u32 = 1;
+pub const MAGIC: &[u8; 12] = b"query_cache\0";
+/// Raise it with any change to what a file holds, keys and heads included.
+const FORMAT: u32 = 2;
 pub const PREAMBLE_BYTES: u64 = 16;
 const HEADER_BYTES: usize = 16;
 
@@ -122,6 +123,8 @@ pub struct FrameReader {
     id: u64,
     pub offset: u64,
     stored: Vec<u8>,
+    /// The start of the file, if that is read from memory.
+    held: Vec<u8>,
 }
 
 impl FrameReader {
@@ -131,19 +134,35 @@ impl FrameReader {
             id,
             offset: PREAMBLE_BYTES,
             stored: Vec::new(),
+            held: Vec::new(),
         };
         let mut preamble = [0; PREAMBLE_BYTES as usize];
-        read_at(&reader.file, &mut preamble, 0)?;
+        read_at(&reader.file, &[], &mut preamble, 0)?;
         if preamble.strip_prefix(MAGIC) != Some(&FORMAT.to_le_bytes()) {
             return Err(damaged("the file has another format"));
         }
         Ok(reader)
     }
 
+    /// Copies the first `len` bytes to memory, if there is room, and reads them from there afterwards.
+    pub fn hold(&mut self, len: usize) -> io::Result<()> {
+        let mut held = Vec::new();
+        if lengthen(&mut held, len).is_ok() {
+            read_at(&self.file, &[], &mut held, 0)?;
+            self.held = held;
+        }
+        Ok(())
+    }
+
     /// Reads and checks the next frame, and returns its stored and raw lengths.
     pub fn check(&mut self) -> io::Result<(usize, usize)> {
         let mut header = [[0; 8]; 2];
-        read_at(&self.file, header.as_flattened_mut(), self.offset)?;
+        read_at(
+            &self.file,
+            &self.held,
+            header.as_flattened_mut(),
+            self.offset,
+        )?;
         let [lengths, sum] = header.map(u64::from_le_bytes);
         let (stored_len, raw_len) = (lengths as u32 as usize, (lengths >> 32) as usize);
         if stored_len > raw_len || raw_len > MAX_CHUNK_BYTES {
@@ -151,7 +170,12 @@ impl FrameReader {
         }
         lengthen(&mut self.stored, stored_len)?;
         let stored = &mut self.stored[..stored_len];
-        read_at(&self.file, stored, self.offset + HEADER_BYTES as u64)?;
+        read_at(
+            &self.file,
+            &self.held,
+            stored,
+            self.offset + HEADER_BYTES as u64,
+        )?;
         if checksum(self.id, self.offset, raw_len as u32, stored) != sum {
             return Err(damaged("a checksum does not match"));
         }
@@ -178,7 +202,11 @@ impl FrameReader {
     }
 }
 
-fn read_at(file: &File, into: &mut [u8], offset: u64) -> io::Result<()> {
+fn read_at(file: &File, held: &[u8], into: &mut [u8], offset: u64) -> io::Result<()> {
+    if let Some(bytes) = held.get(offset as usize..offset as usize + into.len()) {
+        into.copy_from_slice(bytes);
+        return Ok(());
+    }
     file.read_exact_at(into, offset)
         .map_err(|error| match error.kind() {
             io::ErrorKind::UnexpectedEof => damaged("the file is truncated"),

@@ -90,6 +90,11 @@ impl IndexSlot {
         self.word.store(0, SeqCst);
     }
 
+    /// The id of the file here, in any state.
+    pub(super) fn id(&self) -> Option<u64> {
+        Some(self.word.load(SeqCst) >> 2).filter(|&id| id != 0)
+    }
+
     /// The id of the file here, if it is in this state.
     #[inline]
     pub(super) fn id_if(&self, state: State) -> Option<u64> {

@@ -9,6 +9,7 @@ mod file;
 mod frame;
 mod index;
 mod saved;
+mod strays;
 mod tier;
 
 pub use cost::Speed;

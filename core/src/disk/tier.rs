@@ -13,6 +13,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use super::file::{Description, EntryFile};
 use super::frame::{CHUNK_BYTES, FrameWriter};
 use super::index::{Filed, IndexSlot, State, WAYS};
+use super::strays;
 
 const BLOCK_BYTES: u64 = 4096;
 const FIRST_ID: u64 = 1 << 60;
@@ -24,6 +25,8 @@ const SAMPLE: usize = 64;
 pub struct Books {
     size: AtomicU64,
     used: AtomicU64,
+    /// The part of `used` that is in files which could not be unlinked.
+    stuck: AtomicU64,
     entries: AtomicU64,
     last_id: AtomicU64,
     hand: AtomicU64,
@@ -68,6 +71,11 @@ impl<'a> Tier<'a> {
         self.books.used.load(Relaxed)
     }
 
+    /// The room that [`Tier::remove_strays`] may win back.
+    pub fn stuck_bytes(&self) -> u64 {
+        self.books.stuck.load(Relaxed)
+    }
+
     #[inline]
     pub fn entries(&self) -> u64 {
         self.books.entries.load(Relaxed)
@@ -83,6 +91,11 @@ impl<'a> Tier<'a> {
 
     pub fn path(&self, id: u64) -> PathBuf {
         self.directory.join(format!("{id:016x}"))
+    }
+
+    /// The file that carries the cache over a restart.
+    pub fn saved_path(&self) -> PathBuf {
+        self.directory.join(strays::SAVED)
     }
 
     #[inline]
@@ -142,11 +155,12 @@ impl<'a> Tier<'a> {
         self.books
             .entries
             .fetch_sub((state == State::Ready).into(), Relaxed);
-        // A file that cannot be unlinked is left to `remove_strays`.
-        let _ = fs::remove_file(self.path(id));
-        self.books
-            .used
-            .fetch_sub(slot.file_bytes.load(Relaxed), Relaxed);
+        let (path, bytes) = (self.path(id), slot.file_bytes.load(Relaxed));
+        if fs::remove_file(&path).is_err() && path.is_file() {
+            self.books.stuck.fetch_add(bytes, Relaxed);
+        } else {
+            self.books.used.fetch_sub(bytes, Relaxed);
+        }
         slot.release();
         true
     }
@@ -181,7 +195,7 @@ impl<'a> Tier<'a> {
     /// Removes doomed files and those whose writer has died, and evicts so that writers find
     /// a sixteenth of the limit free.
     pub fn tidy(&self, is_alive: impl Fn(u32) -> bool) {
-        if self.used_bytes() == 0 {
+        if self.used_bytes() == self.stuck_bytes() {
             return;
         }
         for slot in self.slots {
@@ -198,16 +212,32 @@ impl<'a> Tier<'a> {
         self.shrink_to(limit - limit / 16);
     }
 
-    /// Unlinks every file that is not in the index. Call it while nobody is writing.
+    /// Unlinks every file that the tier made and the index does not hold, and touches nothing else.
+    /// A file that stays counts as used, and the first such failure is returned at the end.
     pub fn remove_strays(&self) -> io::Result<()> {
-        let known: HashSet<_> = self.all().map(|filed| self.path(filed.id)).collect();
-        for entry in fs::read_dir(self.directory)? {
-            let path = entry?.path();
-            if !known.contains(&path) {
-                fs::remove_file(path)?;
+        // Listed first: a file is in the index from before it is made until after it is unlinked.
+        let listed = match strays::list(self.directory) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+            listed => listed?,
+        };
+        let was_stuck = self.books.stuck.swap(0, Relaxed);
+        let is_empty = self.used_bytes() == was_stuck;
+        let slots = if is_empty { &[] } else { self.slots };
+        let known: HashSet<_> = slots.iter().filter_map(IndexSlot::id).collect();
+        let mut result = Ok(());
+        for (id, path) in listed {
+            if id.is_some_and(|id| known.contains(&id)) {
+                continue;
+            }
+            if let Err((bytes, error)) = strays::remove_if_ours(&path) {
+                let bytes = bytes.next_multiple_of(BLOCK_BYTES);
+                self.books.used.fetch_add(bytes, Relaxed);
+                self.books.stuck.fetch_add(bytes, Relaxed);
+                result = result.and(Err(error));
             }
         }
-        Ok(())
+        self.books.used.fetch_sub(was_stuck, Relaxed);
+        result
     }
 
     /// Indexes a file of the previous run. False if its set is full.
