@@ -224,6 +224,10 @@ impl Wire {
         self.send(b'D', &[b"P", portal.as_bytes(), b"\0"].concat())
     }
 
+    pub fn describe_statement(&mut self, statement: &str) -> &mut Self {
+        self.send(b'D', &[b"S", statement.as_bytes(), b"\0"].concat())
+    }
+
     /// Closes a prepared statement, which need not exist.
     pub fn close_statement(&mut self, statement: &str) -> &mut Self {
         self.send(b'C', &[b"S", statement.as_bytes(), b"\0"].concat())

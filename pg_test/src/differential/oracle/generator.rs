@@ -143,7 +143,11 @@ impl Round {
     /// function's saved plans. It is run once first, which settles its own plan and stores its result.
     fn open(&mut self, session: usize, protocol: Protocol, text: &str) {
         let (portal, rule) = text.split_once(' ').expect("a portal and a rule");
-        let features = &self.features - &Features::from(["mislabelled"]);
+        let mut features = &self.features - &Features::from(["mislabelled"]);
+        // Whoever may not call a function can still use a plan into which it was inlined.
+        if features.contains("privileges") {
+            features = &features - &Features::from(["functions", "domains"]);
+        }
         let sql = grammar::one(rule, &features, &mut self.random);
         let read = self.read(&sql);
         let protocol = match protocol {

@@ -6,6 +6,7 @@
 
 mod generator;
 mod grammar;
+mod history;
 mod judge;
 mod player;
 mod twin;

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::history::{self, ask_afresh};
 use super::twin::{Request, Twin, receive};
 use super::{Servers, Totals, judge};
 use crate::differential::database;
@@ -15,10 +16,6 @@ const FIXTURES: &str = "CREATE TABLE anchor (); GRANT ALL ON anchor TO PUBLIC;
 /// PostgreSQL leaves open when a transaction learns of another's DDL. A new lock makes it do so now.
 const CATCH_UP: &str = "SAVEPOINT catch_up; LOCK public.anchor IN ACCESS SHARE MODE;
     ROLLBACK TO catch_up; RELEASE catch_up";
-/// Drops all that a session has parsed, planned or folded. A change to one domain's constraint
-/// makes it reload the checks of all.
-const FORGET: &str = "SAVEPOINT forget; SET LOCAL SESSION AUTHORIZATION DEFAULT; SET LOCAL ROLE NONE;
-    ALTER DOMAIN public.anchor_domain RENAME CONSTRAINT a TO b; ROLLBACK TO forget; RELEASE forget; DISCARD PLANS";
 const CURSORS: &str =
     "SELECT name, statement, is_holdable, is_binary FROM pg_catalog.pg_cursors ORDER BY name";
 /// SIRead locks outlive their transaction, so only those of the present one count.
@@ -196,6 +193,7 @@ impl<'a> Player<'a> {
         }
         if next == Next::Continue {
             twin.recover()?;
+            history::keep_in_step(twin)?;
         }
         if twin.changes_catalog && twin.state == b'I' {
             twin.changes_catalog = false;
@@ -327,25 +325,4 @@ enum Next {
     Continue,
     /// Also once the oracle has dropped its plans: the twins no longer have the same history.
     Reconnect,
-}
-
-/// The reply to the last request from a fresh session that has this one's settings and transaction.
-/// PostgreSQL may drop a saved plan at any time, so that reply is as right as the first.
-fn ask_afresh(
-    plain: &mut Wire,
-    requests: &[Request],
-    in_transaction: bool,
-) -> Result<Reply, String> {
-    if in_transaction {
-        plain.query("ROLLBACK TO oracle");
-        plain.query(FORGET);
-    } else {
-        plain.query(&format!("BEGIN; {FORGET}; COMMIT"));
-    }
-    requests.iter().for_each(|request| request.queue(plain));
-    let mut last = receive(plain)?;
-    for _ in 1..requests.len() {
-        last = receive(plain)?;
-    }
-    Ok(last)
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{Servers, judge};
+use super::{Servers, history, judge};
 use crate::Wire;
 use crate::differential::database::DATABASE;
 use crate::differential::script::INT4;
@@ -70,6 +70,7 @@ impl Twin {
             let mut wire = Wire::connect(server, DATABASE, "postgres");
             // One thread drives all sessions, so a lock that is not free at once never will be.
             wire.run("SET lock_timeout = 1");
+            history::prepare_probe(&mut wire);
             wire
         });
         Twin {
