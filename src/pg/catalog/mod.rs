@@ -1,6 +1,7 @@
 //! Look-ups in the system catalogs.
 
 mod functions;
+mod operators;
 mod relations;
 mod types;
 
@@ -8,7 +9,7 @@ use std::ffi::{CString, c_int};
 
 use pgrx::pg_sys::{self, Datum, SysCacheIdentifier as Cache};
 
-pub use {functions::*, relations::*, types::*};
+pub use {functions::*, operators::*, relations::*, types::*};
 
 use super::{Oid, tree::Expression, value};
 

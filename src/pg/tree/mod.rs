@@ -1,8 +1,17 @@
 //! Walks an analysed and rewritten query, and tells a [`Visitor`] what its names resolved to.
 //!
-//! A node of a kind that is not listed here stops the walk, so a new major's nodes are never
-//! cached unreviewed.
+//! The walk also writes the tree's fingerprint. `expressions`, `clauses` and `json` list every field
+//! of every accepted node as in it or skipped, so a major that adds a field fails the build. A node
+//! of a kind that is not listed stops the walk, so a new major's nodes are never cached unreviewed.
 
+mod checks;
+mod clauses;
+mod expressions;
+mod fields;
+mod implied;
+#[cfg(not(feature = "pg15"))]
+mod json;
+mod majors;
 mod walk;
 
 use std::marker::PhantomData;
