@@ -4,9 +4,8 @@ use query_cache_core::admission::EXPENSIVE_US;
 use query_cache_core::store::NewEntry;
 use query_cache_core::versions::Object;
 
-use super::attempt::{Attempt, looks_expensive};
+use super::attempt::{Attempt, Missed, looks_expensive};
 use super::lookup::Lookup;
-use super::miss::Missed;
 use crate::pg::executor::{Executor, Run};
 use crate::pg::plan::StandIn;
 use crate::pg::{self, Oid};

@@ -1,22 +1,25 @@
 //! What the executor hooks do with a plan that may have a note.
+//!
+//! What was decided for a statement travels in its plan, and what it holds belongs to its executor.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 
-use super::attempt;
+use super::attempt::{Attempt, Found};
 use super::evidence::Timed;
-use super::hit::Hit;
+use super::hit::{Hit, Rest};
+use super::lookup::Lookup;
 use super::miss::Miss;
-use super::planning::{self, Decided};
+use super::reader::Reader;
 use super::{gate, outcome, watch};
+use crate::pg::executor::portal::Portal;
 use crate::pg::executor::{self, Executor, Run, Start};
-use crate::pg::plan::{Plan, StandIn};
+use crate::pg::plan::StandIn;
 use crate::pg::{Local, pause};
-use crate::query::{Note, Wishes};
+use crate::query::{Label, Note, Wishes};
 use crate::reason::{Cause, Reason};
-use crate::settings::{self, Mode};
 use crate::shared;
 
-pub(super) enum Running {
+enum Running {
     Hit(Hit),
     Miss(Box<Miss>),
     Timed(Timed),
@@ -24,18 +27,6 @@ pub(super) enum Running {
 
 /// The started executors that the cache has a part in: several, if portals are open at once.
 static RUNNING: Local<RefCell<Vec<(Executor, Running)>>> = Local::new(RefCell::new(Vec::new()));
-/// Counts the statements that have started, any of which may have changed a setting.
-static STATEMENTS: Local<Cell<u64>> = Local::new(Cell::new(0));
-
-#[inline]
-pub fn note_statement() {
-    STATEMENTS.set(STATEMENTS.get() + 1);
-}
-
-#[inline]
-pub(super) fn statements() -> u64 {
-    STATEMENTS.get()
-}
 
 #[inline]
 fn keep(executor: Executor, running: Running) {
@@ -59,57 +50,40 @@ pub enum Next {
 /// Whether [`start`] has nothing to do, which is all that a write pays. It cannot fail.
 #[inline(always)]
 pub fn is_unconcerned(executor: Executor) -> bool {
-    note_statement();
     !executor.is_select() && !watch::is_watching()
 }
 
-/// For ExecutorStart. `replan` plans a deferred query.
+/// For ExecutorStart.
 #[inline]
-pub fn start(executor: Executor, next: Start, replan: fn(Executor, StandIn) -> Plan) -> Next {
-    let decided = planning::take_decision();
+pub fn start(executor: Executor, next: Start) -> Next {
     watch::note_query(executor);
     let Some(stand_in) = executor.plan().as_stand_in() else {
-        if let Some(Decided::LeftAlone(cause, shape)) = decided {
-            gate::note_estimate(shape, executor.plan().estimate());
-            outcome::leave_alone(cause);
+        if let Some(mark) = executor.plan().mark() {
+            outcome::leave_alone(Cause::ALL[mark as usize]);
         } else if executor.is_prepared_select() && gate::is_installed() {
             bypass_old_plan();
         }
         return Next::Call;
     };
+    let is_portals = executor.is_portal_select();
+    if is_portals && stand_in.real().is_none() {
+        // Its locks were taken for this one run.
+        executor::discard_saved_plan();
+    }
     // EXPLAIN EXECUTE and CREATE TABLE AS EXECUTE borrow the plan of a prepared statement.
-    let is_own = executor.is_portal_select() && next.is_plain() && !watch::is_watching();
-    if is_own && settings::mode() == Mode::Off {
-        outcome::leave_alone(Cause::ModeOff);
-    } else if is_own && gate::is_installed() {
+    if is_portals && next.is_plain() && !watch::is_watching() && gate::is_installed() {
         let label = Note(stand_in.note()).label();
-        let is_decided = decided.is_some() || gate::has_execute_hints();
-        match if is_decided {
-            None
-        } else {
-            gate::refusal(label)
-        } {
-            None => return start_admitted(executor, stand_in, next, replan),
+        let refusal = match label.is_admitted || gate::has_execute_hints() {
+            true => gate::hazard(),
+            false => gate::refusal(label),
+        };
+        match refusal {
+            None => return start_admitted(executor, stand_in, label, next),
             Some(cause) => outcome::leave_alone(cause),
         }
     }
-    executor.set_plan(real_plan(executor, stand_in, replan));
+    executor.set_plan(executor.real_plan(stand_in));
     Next::Call
-}
-
-#[inline]
-pub(super) fn real_plan(
-    executor: Executor,
-    stand_in: StandIn,
-    replan: fn(Executor, StandIn) -> Plan,
-) -> Plan {
-    #[cold]
-    fn unwrap(plan: Plan) -> Plan {
-        plan.as_stand_in().and_then(StandIn::real).unwrap_or(plan)
-    }
-    stand_in
-        .real()
-        .unwrap_or_else(|| unwrap(replan(executor, stand_in)))
 }
 
 #[cold]
@@ -117,7 +91,7 @@ fn bypass_old_plan() {
     bypass(Cause::OldPlan.into());
 }
 
-pub(super) fn bypass(reason: Reason) {
+fn bypass(reason: Reason) {
     if reason.cause == Cause::OldPlan {
         executor::discard_saved_plan();
     }
@@ -128,12 +102,12 @@ pub(super) fn bypass(reason: Reason) {
 fn start_admitted(
     executor: Executor,
     mut stand_in: StandIn,
+    mut label: Label,
     next: Start,
-    replan: fn(Executor, StandIn) -> Plan,
 ) -> Next {
     shared::apply_reload();
     pause::at("before_lookup");
-    let (mut label, hints) = (Note(stand_in.note()).label(), gate::execute_hints());
+    let hints = gate::execute_hints();
     let refusal = hints.as_ref().and_then(|hints| {
         label.hint = hints.as_ref().map_or(Some(true), |hints| hints.mode);
         gate::refusal(label).map(Reason::from).or(hints
@@ -145,16 +119,11 @@ fn start_admitted(
     let reason = match refusal {
         Some(reason) => reason,
         None => loop {
-            match attempt::start(executor, stand_in, label, wishes, next, replan) {
-                Ok(running) => {
-                    if let Some(running) = running {
-                        keep(executor, running);
-                    }
-                    return Next::Called;
-                }
+            match attempt(executor, stand_in, label, wishes, next) {
+                Ok(Next::Called) => return Next::Called,
                 Err(reason) if stand_in.real().is_some() => break reason,
-                Err(_) => {
-                    let plan = replan(executor, stand_in);
+                Ok(Next::Call) | Err(_) => {
+                    let plan = executor.plan_now(stand_in);
                     let Some(planned) = plan.as_stand_in() else {
                         executor.set_plan(plan);
                         return Next::Call;
@@ -166,7 +135,7 @@ fn start_admitted(
     };
     let timed = Timed::if_worthwhile(&reason, executor, stand_in);
     bypass(reason);
-    executor.set_plan(real_plan(executor, stand_in, replan));
+    executor.set_plan(executor.real_plan(stand_in));
     let Some(timed) = timed else {
         return Next::Call;
     };
@@ -175,46 +144,104 @@ fn start_admitted(
     Next::Called
 }
 
+/// Starts the executor for a hit or a miss, unless the query has to be planned first or is bypassed.
+#[inline]
+fn attempt(
+    executor: Executor,
+    stand_in: StandIn,
+    label: Label,
+    wishes: Option<Wishes>,
+    next: Start,
+) -> Result<Next, Reason> {
+    let mut statement = Note(stand_in.note()).statement()?;
+    statement.wishes = wishes.unwrap_or(statement.wishes);
+    let mut reader = Reader::new(&statement, executor.snapshot())?;
+    let mut attempt = Attempt {
+        executor,
+        portal: Portal::active(),
+        stand_in,
+        label,
+        lookup: Lookup::new(&statement, executor.params())?,
+    };
+    match attempt.look_up(&statement, &mut reader)? {
+        Found::NeedsPlan => return Ok(Next::Call),
+        Found::Hit(fit, source) => {
+            let hit = Hit::start(attempt, &statement, fit, source, reader.now(), next);
+            keep(executor, Running::Hit(hit));
+        }
+        Found::Miss(real, missed) => {
+            match Miss::start(attempt, real, &statement, &reader, missed, next) {
+                Ok(miss) => keep(executor, Running::Miss(Box::new(miss))),
+                Err(reason) => bypass(reason),
+            }
+        }
+    }
+    Ok(Next::Called)
+}
+
 #[inline]
 pub fn is_any_running() -> bool {
     !RUNNING.borrow().is_empty()
 }
 
-/// For a command that may change a table while portals are open.
+/// Warns the open portals that something else is about to run, which may change any setting or
+/// definition, or ask which row they are on. `by` is its executor, if it has one.
 #[cold]
-pub fn hold_tables() {
-    let executors: Vec<_> = RUNNING
-        .borrow()
-        .iter()
-        .map(|(executor, _)| *executor)
-        .collect();
-    for executor in executors {
-        // Opening a table runs PostgreSQL's code, so borrow nothing meanwhile, and put it back even on an error.
-        struct Taken(Executor, Option<Running>);
-        impl Drop for Taken {
-            fn drop(&mut self) {
-                RUNNING
-                    .borrow_mut()
-                    .extend(self.1.take().map(|running| (self.0, running)));
+pub fn interrupt(by: Option<Executor>) {
+    let mut hits = Vec::new();
+    for (executor, running) in RUNNING.borrow_mut().iter_mut() {
+        match running {
+            Running::Hit(hit) => hits.extend(hit.interrupt().then_some(*executor)),
+            Running::Miss(miss) => miss.interrupt(),
+            Running::Timed(_) => {}
+        }
+    }
+    for executor in hits {
+        // Out of the list, as PostgreSQL's code runs meanwhile. An error fails its portal.
+        match take(executor) {
+            Some(Running::Hit(mut hit)) => {
+                let rest = hit.prepare_for(by);
+                put_back(executor, hit, rest);
             }
+            other => RUNNING
+                .borrow_mut()
+                .extend(other.map(|other| (executor, other))),
         }
-        if let Some(Running::Hit(hit)) = &Taken(executor, take(executor)).1 {
-            hit.hold_tables();
-        }
+    }
+}
+
+#[inline]
+fn put_back(executor: Executor, mut hit: Hit, rest: Rest) {
+    match rest {
+        Rest::FromPlan => {}
+        // The callback went with the memory of the executor that it was registered for.
+        Rest::FromEntry if hit.take_restart() => keep(executor, Running::Hit(hit)),
+        Rest::FromEntry => RUNNING.borrow_mut().push((executor, Running::Hit(hit))),
     }
 }
 
 /// For ExecutorRun.
 pub fn run(executor: Executor, next: Run) -> Next {
     // Out of the list while it runs, as what it calls may start and end other executors.
-    match take(executor) {
-        None => return Next::Call,
+    let mut running = take(executor);
+    let rest = match &mut running {
+        Some(Running::Hit(hit)) => hit.before_fetch(next),
+        _ => Rest::FromPlan,
+    };
+    if is_any_running()
+        && rest == Rest::FromPlan
+        && !matches!(&running, Some(Running::Miss(miss)) if !miss.calls_body())
+    {
+        interrupt(Some(executor));
+    }
+    match running {
         Some(Running::Miss(miss)) => miss.run(next),
         Some(Running::Timed(timed)) => timed.run(executor, next),
-        Some(Running::Hit(mut hit)) => {
+        Some(Running::Hit(mut hit)) if rest == Rest::FromEntry => {
             hit.run(next);
-            RUNNING.borrow_mut().push((executor, Running::Hit(hit)));
+            put_back(executor, hit, rest);
         }
+        _ => return Next::Call,
     }
     Next::Called
 }

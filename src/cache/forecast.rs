@@ -93,6 +93,7 @@ impl Forecast {
         let label = Label {
             shape: admission::shape(scanned.body, query.table_count()),
             hint: mode.or_else(|| policy::is_always(query).then_some(true)),
+            is_admitted: false,
         };
         let horizon = planning::catch_up();
         let (analysis, plan) = match examine(query, scanned.body) {

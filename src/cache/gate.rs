@@ -1,6 +1,7 @@
 //! Whether to use the cache at all: the checks that cost next to nothing.
 
 use std::cell::{Cell, RefCell};
+use std::ffi::c_char;
 
 use query_cache_core::admission::{Governor, Yield};
 use query_cache_core::hint::{self, Hints, Malformed};
@@ -20,9 +21,8 @@ pub const EXPENSIVE_ESTIMATE: f64 = 200.0;
 static IS_INSTALLED: Local<Cell<Option<bool>>> = Local::new(Cell::new(None));
 static HAS_CODE_CHANGED: Local<Cell<bool>> = Local::new(Cell::new(false));
 static GOVERNOR: Local<RefCell<Governor>> = Local::new(RefCell::new(Governor::new()));
-/// The hints on the `EXECUTE` that is running.
-static EXECUTE_HINTS: Local<RefCell<Option<Result<Hints, Malformed>>>> =
-    Local::new(RefCell::new(None));
+/// The innermost `EXECUTE` that is running.
+static EXECUTE: Local<RefCell<Execute>> = Local::new(RefCell::new(Execute::NONE));
 
 /// For [`invalidation::listen`].
 pub fn on_catalog_change((object, _): Change) {
@@ -68,6 +68,16 @@ pub fn refusal(label: Label) -> Option<Cause> {
         _ if is_governed(label) && GOVERNOR.borrow_mut().rests(label.shape) => Some(Cause::Resting),
         _ if guc::is_search_fuzzy() => Some(Cause::FuzzySearch),
         _ => None,
+    }
+}
+
+/// The refusals that no hint overrules and that no earlier decision can stand in for.
+#[inline]
+pub fn hazard() -> Option<Cause> {
+    match settings::mode() {
+        Mode::Off => Some(Cause::ModeOff),
+        _ if transaction::is_serializable() => Some(Cause::Serializable),
+        _ => guc::is_search_fuzzy().then_some(Cause::FuzzySearch),
     }
 }
 
@@ -123,29 +133,52 @@ pub fn scan(source: Source<'_>) -> hint::Scanned<'_> {
     )
 }
 
+struct Execute {
+    /// The text of the prepared statement, by whose address the planner hook knows it.
+    text: *const c_char,
+    hints: Option<Result<Hints, Malformed>>,
+}
+
+impl Execute {
+    const NONE: Execute = Execute {
+        text: std::ptr::null(),
+        hints: None,
+    };
+}
+
 /// Lives while an `EXECUTE` runs, whose hints replace those of the prepared statement.
-pub struct Executing(Option<Result<Hints, Malformed>>);
+pub struct Executing(Execute);
 
 impl Executing {
-    pub fn begin(source: Source<'_>) -> Executing {
-        let hints =
-            Some(scan(source).hints).filter(|hints| !matches!(hints, Ok(Hints { mode: None, .. })));
-        Executing(EXECUTE_HINTS.replace(hints))
+    /// `from_client` is the command and the prepared text. An `EXECUTE` inside a function has
+    /// neither, and hides those of the client's.
+    pub fn begin(from_client: Option<(Source<'_>, *const c_char)>) -> Executing {
+        let execute = from_client.map_or(Execute::NONE, |(source, text)| Execute {
+            text,
+            hints: Some(scan(source).hints)
+                .filter(|hints| !matches!(hints, Ok(Hints { mode: None, .. }))),
+        });
+        Executing(EXECUTE.replace(execute))
     }
 }
 
 impl Drop for Executing {
     fn drop(&mut self) {
-        EXECUTE_HINTS.replace(self.0.take());
+        std::mem::swap(&mut *EXECUTE.borrow_mut(), &mut self.0);
     }
 }
 
 #[inline]
+pub fn is_executed(text: *const c_char) -> bool {
+    EXECUTE.borrow().text == text
+}
+
+#[inline]
 pub fn execute_hints() -> Option<Result<Hints, Malformed>> {
-    EXECUTE_HINTS.borrow().clone()
+    EXECUTE.borrow().hints.clone()
 }
 
 #[inline]
 pub fn has_execute_hints() -> bool {
-    EXECUTE_HINTS.borrow().is_some()
+    EXECUTE.borrow().hints.is_some()
 }

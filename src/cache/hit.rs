@@ -1,52 +1,75 @@
 //! A statement that is served from an entry.
+//!
+//! Other statements can run while its portal is open. Before the first of them, the portal gets
+//! what it would have without the cache: a started real plan, on the row that the client is on.
 
+use std::cell::Cell;
+
+use pgrx::PgSqlErrorCode::ERRCODE_INVALID_CURSOR_STATE;
 use query_cache_core::admission::Yield;
+use query_cache_core::versions::Stamp;
 
 use super::attempt::Attempt;
-use super::execution;
 use super::gate;
 use super::lookup::Buffers;
 use super::outcome::{self, Entry, Outcome, Serial, Source};
 use super::reader::Fit;
 use crate::disk::Found;
-use crate::pg::Oid;
-use crate::pg::catalog::{self, Kind};
 use crate::pg::executor::{Executor, Run, Start};
-use crate::pg::plan::{Plan, StandIn};
-use crate::pg::replay::Replay;
-use crate::pg::session;
-use crate::query::{Inputs, Statement};
+use crate::pg::plan::nodes;
+use crate::pg::replay::position::Position;
+use crate::pg::{Oid, catalog, compat, replay, report, session};
+use crate::query::{Inputs, Note, Statement};
 use crate::reason::Cause;
-use crate::result::{Encode, Head, Rows};
+use crate::result::{Encode, Head, Rows, Words};
 use crate::settings;
 use crate::shared::counters::{self, Counter};
 use crate::shared::{self, tables, versions};
+use crate::writes::OwnWrites;
 
 /// An entry gets its encoded rows, which double its size, at the hit after this many.
 const HITS_BEFORE_ENCODING: u64 = 1;
 
-#[derive(PartialEq)]
-enum Stage {
+/// Where a portal's remaining rows come from.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Rest {
+    FromEntry,
+    /// The cache has no further part in the statement.
+    FromPlan,
+}
+
+/// The state of the real plan.
+#[derive(Clone, Copy, PartialEq)]
+enum Real {
+    NotStarted,
+    /// It could not be started before other statements ran, and now it is too late.
+    Unavailable,
     Started,
-    Sending,
-    /// A setting changed between Bind and Execute, so the real plan runs after all.
-    Real,
+    /// It gives the rows in another order than the entry has, so it cannot take over.
+    Diverged,
 }
 
 pub struct Hit {
     attempt: Attempt,
-    replay: Replay,
-    replan: fn(Executor, StandIn) -> Plan,
     rows: Rows,
-    stage: Stage,
+    /// Kept up only by fetches in parts.
+    position: Cell<Position>,
+    real: Real,
+    was_restarted: bool,
+    has_fetched: bool,
+    was_interrupted: bool,
     serial: Serial,
-    /// What could have changed a setting by the time of the lookup.
-    started_after: (u64, i64),
+    role: Oid,
+    looked_up_at: Moment,
     is_printable: bool,
 }
 
-fn moment() -> (u64, i64) {
-    (execution::statements(), session::reload_time())
+/// What can change the settings or the catalogs without a statement of this session.
+type Moment = (i64, u64);
+
+#[inline]
+fn moment() -> Moment {
+    (session::reload_time(), versions::catalog_clock())
 }
 
 impl Hit {
@@ -58,24 +81,28 @@ impl Hit {
         source: Source,
         now: u64,
         next: Start,
-        replan: fn(Executor, StandIn) -> Plan,
     ) -> Hit {
         let (key, entry) = (&attempt.lookup.key, &attempt.lookup.entry);
         let (header, meta) = (entry.header, entry.header.meta);
-        let is_deferred = attempt.stand_in.real().is_none();
+        let (executor, stand_in) = (attempt.executor, attempt.stand_in);
         let head = Head::read(&entry.head);
-        // This checks the table privileges, so count nothing before it.
-        let replay = Replay::start(
-            attempt.executor,
-            attempt.stand_in,
-            is_deferred,
-            head.type_modifiers.iter().map(|word| word as i32),
-            next,
-        );
-        statement
-            .guarded_functions
-            .iter()
-            .for_each(|&function| session::announce_call(function));
+        // Starting checks the table privileges, so count nothing before it.
+        let real = match stand_in.real() {
+            // It may stay open for long, and what the plan needs may be gone or forbidden by then.
+            Some(real) if attempt.portal.is_named() => {
+                executor.set_plan(real);
+                next.call(executor);
+                Real::Started
+            }
+            real => {
+                let type_modifiers = head.type_modifiers.iter().map(|word| word as i32);
+                replay::start(executor, stand_in, real.is_none(), type_modifiers, next);
+                lock_indexes(statement, &head);
+                let functions = statement.guarded_functions.iter();
+                functions.for_each(|&function| session::announce_call(function));
+                Real::NotStarted
+            }
+        };
 
         shared::get()
             .store
@@ -100,31 +127,62 @@ impl Hit {
         let is_printable = !statement.inputs.contains(Inputs::UNPRINTABLE);
         Hit {
             attempt,
-            replay,
-            replan,
             rows: Rows::default(),
-            stage: Stage::Started,
+            position: Cell::default(),
+            real,
+            was_restarted: false,
+            has_fetched: false,
+            was_interrupted: false,
             serial,
-            started_after: moment(),
+            role: session::role(),
+            looked_up_at: moment(),
             is_printable,
         }
     }
 
-    pub fn run(&mut self, next: Run) {
-        let is_undisturbed = moment() == self.started_after;
-        if self.stage == Stage::Started && !is_undisturbed && !self.attempt.key_still_holds() {
-            self.replay.start_real(execution::real_plan(
-                self.attempt.executor,
-                self.attempt.stand_in,
-                self.replan,
-            ));
-            outcome::revise(self.serial, Outcome::Bypass(Cause::Reconfigured.into()));
-            self.stage = Stage::Real;
-        }
-        if self.stage == Stage::Real {
-            return self.replay.run_real(next);
-        }
+    #[inline]
+    fn is_undisturbed(&self) -> bool {
+        !self.was_interrupted && moment() == self.looked_up_at
+    }
 
+    /// Says where the rows of the fetch that is beginning come from.
+    #[inline]
+    pub fn before_fetch(&mut self, next: Run) -> Rest {
+        if self.has_fetched || self.is_undisturbed() {
+            Rest::FromEntry
+        } else {
+            self.reconsider(next)
+        }
+    }
+
+    #[cold]
+    fn reconsider(&mut self, next: Run) -> Rest {
+        let is_same = self.attempt.key_still_holds()
+            && self.has_same_definitions()
+            && OwnWrites::now().is_ok_and(|own| !own.has_catalog_changes());
+        // A function that fetches can change a setting between two fetches, and no hook sees that.
+        let may_change = self.was_interrupted && self.is_partial(next);
+        if is_same && !may_change {
+            return Rest::FromEntry;
+        }
+        if self.can_start_real() {
+            self.start_real();
+        }
+        if self.real != Real::Started {
+            return Rest::FromEntry;
+        }
+        outcome::revise(self.serial, Outcome::Bypass(Cause::Reconfigured.into()));
+        Rest::FromPlan
+    }
+
+    #[inline]
+    fn is_partial(&self, next: Run) -> bool {
+        (1..=self.attempt.lookup.entry.header.meta.rows).contains(&next.count)
+    }
+
+    pub fn run(&mut self, next: Run) {
+        let is_printable = self.is_printable && self.is_undisturbed();
+        let position = self.is_partial(next).then_some(&self.position);
         let Buffers {
             key,
             entry,
@@ -132,7 +190,7 @@ impl Hit {
         } = &mut *self.attempt.lookup;
         let total = entry.header.meta.rows;
         let encode = match entry.header.hits {
-            _ if !is_undisturbed || !self.is_printable => Encode::Never,
+            _ if !is_printable || position.is_some() => Encode::Never,
             // Not at every hit: the entry may have no room for them.
             hits if hits >= HITS_BEFORE_ENCODING && hits.is_power_of_two() => {
                 Encode::Make(settings::max_entry_bytes())
@@ -140,7 +198,8 @@ impl Hit {
             _ => Encode::Reuse,
         };
         let mut encoded = None;
-        self.replay.run(next, &mut |client| {
+        replay::run(self.attempt.executor, next, &mut |client| {
+            let client = client.keeping(position);
             if let Some(Found::Streamed(stream)) = on_disk {
                 return stream.send(next.count, client);
             }
@@ -158,19 +217,107 @@ impl Hit {
             counters::add(Counter::Evictions, extended.evicted);
             counters::add(Counter::Invalidations, extended.reclaimed);
         }
-        self.stage = Stage::Sending;
+        self.has_fetched |= next.is_forward();
     }
 
-    /// Opens the tables, as the real plan would have, so that the session cannot alter or drop them
-    /// under this portal. A view is not opened by a plan.
-    pub fn hold_tables(&self) {
-        let is_table = |&oid: &Oid| {
-            catalog::relation(oid).is_some_and(|relation| relation.kind == Kind::Stored)
+    /// Notes that something else is about to run. True if [`Hit::prepare_for`] has work to do.
+    pub fn interrupt(&mut self) -> bool {
+        self.was_interrupted = true;
+        self.attempt.portal.is_ready() && (self.real == Real::NotStarted || self.is_on_a_row())
+    }
+
+    fn is_on_a_row(&self) -> bool {
+        self.has_fetched && !self.attempt.portal.is_at_end()
+    }
+
+    /// Brings the real plan to where the client is, while nothing has changed yet. `by` is the
+    /// executor that is about to run.
+    pub fn prepare_for(&mut self, by: Option<Executor>) -> Rest {
+        let (executor, portal) = (self.attempt.executor, self.attempt.portal);
+        if !portal.is_ready() {
+            return Rest::FromEntry;
+        }
+        if self.can_start_real() {
+            portal.enter(executor, || self.start_real());
+        } else if self.real == Real::NotStarted {
+            self.real = Real::Unavailable;
+        }
+        if self.real == Real::Unavailable
+            || !self.is_on_a_row()
+            || nodes::computes_all_at_once(executor.plan())
+        {
+            return Rest::FromEntry;
+        }
+        // The query's functions must not run with the rights of a SECURITY DEFINER function.
+        let (may_run, position) = (session::role() == self.role, self.position.get());
+        if may_run && self.real == Real::Started {
+            if portal.enter(executor, || position.catch_up(executor)) {
+                return Rest::FromPlan;
+            }
+            self.real = Real::Diverged;
+        }
+        if by.is_some_and(|by| nodes::is_current_of(by, portal.name()))
+            && !(may_run && portal.enter(executor, || position.find_row(executor)))
+        {
+            report::fail(
+                ERRCODE_INVALID_CURSOR_STATE,
+                format!(
+                    "cursor \"{}\" is on a cached row that does not identify one row of the table",
+                    catalog::to_utf8(portal.name())
+                ),
+                "Select FOR UPDATE, or include a unique key in the result.",
+            );
+        }
+        Rest::FromEntry
+    }
+
+    fn has_same_definitions(&self) -> bool {
+        let stamps = &self.attempt.lookup.entry.stamps;
+        let is_kept =
+            |&stamp: &u64| !Stamp(stamp).slot().is_catalog() || versions::is_current(stamp);
+        stamps.iter().all(is_kept)
+    }
+
+    /// Whether the real plan would be made and started as it would have been at the lookup.
+    fn can_start_real(&self) -> bool {
+        let stand_in = self.attempt.stand_in;
+        let may_call_all = |statement: Statement| {
+            let functions = statement.guarded_functions;
+            functions.into_iter().all(compat::may_execute)
         };
-        self.replay.hold_open(
-            Head::read(&self.attempt.lookup.entry.head)
-                .relations()
-                .filter(is_table),
-        );
+        self.real == Real::NotStarted
+            && session::role() == self.role
+            && self.has_same_definitions()
+            && stand_in.plan.is_readable()
+            && Note(stand_in.note()).statement().is_ok_and(may_call_all)
+    }
+
+    fn start_real(&mut self) {
+        let executor = self.attempt.executor;
+        let real = executor.real_plan(self.attempt.stand_in);
+        replay::restart(executor, self.attempt.portal, real);
+        (self.real, self.was_restarted) = (Real::Started, true);
+    }
+
+    /// Whether the executor's memory has been replaced since the last call.
+    #[inline]
+    pub fn take_restart(&mut self) -> bool {
+        std::mem::take(&mut self.was_restarted)
+    }
+}
+
+/// The plan cache locks the tables of a saved plan, and leaves its indexes to the executor, which
+/// skips those of pruned partitions.
+#[inline]
+fn lock_indexes(statement: &Statement, head: &Head) {
+    if statement.index_scans.is_empty() {
+        return;
+    }
+    let children: Vec<Oid> = head.children.iter().collect();
+    let mut words = Words(statement.index_scans).iter();
+    while let (Some(child), Some(index)) = (words.next(), words.next()) {
+        if child == 0 || children.binary_search(&child).is_ok() {
+            catalog::lock_for_reading(index);
+        }
     }
 }

@@ -1,10 +1,9 @@
 //! A statement that runs its real plan, and whose result may be stored.
 
-use query_cache_core::store::{Header, Inserted, Meta, NewEntry};
+use query_cache_core::store::{Inserted, Meta, NewEntry};
 use query_cache_core::versions::Object;
 
-use super::attempt::Attempt;
-use super::execution;
+use super::attempt::{Attempt, Missed};
 use super::outcome::{self, Entry, Outcome, Serial};
 use super::prospect::Prospect;
 use super::reader::{Reader, Settled};
@@ -13,26 +12,14 @@ use crate::disk::{self, Overflow};
 use crate::pg::executor::{Run, Start};
 use crate::pg::plan::Plan;
 use crate::pg::{self, Oid, pause, receiver, session};
-use crate::query::Statement;
+use crate::query::{Inputs, Statement};
 use crate::reason::{Cause, Reason};
 use crate::regions;
 use crate::result::{Capture, Captured, Head, Words};
 use crate::settings;
 use crate::shared::counters::{self, Counter};
-use crate::shared::flights::Flight;
+use crate::shared::flights::{self, Flight};
 use crate::shared::{self, versions};
-
-/// What the lookup found out.
-pub struct Missed {
-    pub reason: Reason,
-    /// Whether there was an entry, and the entry if a write had killed it.
-    pub is_known: bool,
-    pub dead: Option<Header>,
-    pub flight: Option<Flight>,
-    pub objects: Vec<Object>,
-    /// The relations that the query names, in order.
-    pub named: Vec<Oid>,
-}
 
 pub struct Miss {
     attempt: Attempt,
@@ -42,10 +29,12 @@ pub struct Miss {
     meta: Meta,
     planning_us: u64,
     serial: Serial,
+    calls_body: bool,
+    was_interrupted: bool,
 }
 
 impl Miss {
-    /// Starts the real plan. `None` if that shows that its result cannot be stored.
+    /// Starts the real plan. An error says why its result cannot be stored.
     pub fn start(
         attempt: Attempt,
         real: Plan,
@@ -53,7 +42,7 @@ impl Miss {
         reader: &Reader,
         mut missed: Missed,
         next: Start,
-    ) -> Option<Miss> {
+    ) -> Result<Miss, Reason> {
         let executor = attempt.executor;
         executor.set_plan(real);
         let (started, watch) = (pg::now_us(), Watch::start());
@@ -74,18 +63,16 @@ impl Miss {
         let regions = regions::narrow(&executor, &mut missed.objects, |table| {
             reader.may_narrow(table)
         });
-        let settled = match watch.finish().and_then(|()| reader.settle(&missed.objects)) {
-            Ok(settled) => settled,
-            Err(reason) => {
-                gate::book_bypass(attempt.label, real.estimate());
-                execution::bypass(reason);
-                return None;
-            }
-        };
+        let settled = watch
+            .finish()
+            .and_then(|()| reader.settle(&missed.objects))
+            .inspect_err(|_| gate::book_bypass(attempt.label, real.estimate()))?;
+        let is_generic = statement.is_saved() && executor.has_params();
         let head = Head {
             regions: &regions,
             named: Words(&Words::pack(missed.named.iter().copied())),
             children: Words(&Words::pack(children)),
+            planner_locks: (!is_generic).then_some(Words(statement.planner_locks)),
             type_modifiers: Words(&Words::pack(
                 executor.type_modifiers().map(|modifier| modifier as u32),
             )),
@@ -106,7 +93,7 @@ impl Miss {
             rows: None,
             stored: None,
         });
-        Some(Miss {
+        Ok(Miss {
             attempt,
             missed,
             settled,
@@ -114,28 +101,50 @@ impl Miss {
             meta,
             planning_us: statement.planning_us,
             serial,
+            calls_body: statement.inputs.contains(Inputs::BODY),
+            was_interrupted: false,
         })
+    }
+
+    /// Whether it runs a function's body, which may do anything.
+    pub fn calls_body(&self) -> bool {
+        self.calls_body
+    }
+
+    /// Something else runs between Bind and Execute. The rows may then reflect a setting or a
+    /// definition that nobody else will ever see, so they are not stored, and nobody waits for them.
+    pub fn interrupt(&mut self) {
+        (self.was_interrupted, self.missed.flight) = (true, None);
     }
 
     /// Runs the plan, and stores the result if this one run takes it to its end.
     pub fn run(mut self, next: Run) {
         pause::at("before_run");
         let executor = self.attempt.executor;
+        // Reloading the configuration is no statement.
+        if self.was_interrupted || !self.attempt.key_still_holds() {
+            self.missed.flight = None;
+            self.run_uncaptured(next);
+            return self.report_unstored(Cause::Reconfigured);
+        }
         let work = self.settled.work(self.attempt.lookup.key.hash);
         let prospect = Prospect::of(self.attempt.label, work, &self.missed);
         if prospect.is_hopeless() {
-            return self.run_uncaptured(next, prospect);
+            let run_us = self.run_uncaptured(next);
+            prospect.conclude(self.attempt.label, run_us);
+            let failure = Cause::NotRepeated;
+            evidence::after_miss(&self.attempt, &self.missed, Some(failure), run_us);
+            return self.report_unstored(failure);
         }
-        // A setting may have changed since Bind, and change back before anyone could tell.
-        let is_same_key = self.attempt.key_still_holds();
         let (started, watch) = (pg::now_us(), Watch::start());
         let judged_from = gate::is_governed(self.attempt.label).then_some(started);
         let overflow = Overflow::new(self.attempt.lookup.key.hash, judged_from);
         let mut capture = Capture::new(settings::max_entry_bytes(), overflow);
         let was_read = receiver::run_tapped(executor, next, &mut |row| {
-            if !capture.add(row) {
-                // Nobody should wait for a result that cannot be shared.
-                self.missed.flight = None;
+            if !capture.add(row)
+                && let Some(flight) = self.missed.flight.take()
+            {
+                flight.give_up(self.attempt.lookup.key.hash);
             }
         });
         let rows = executor.processed();
@@ -146,9 +155,11 @@ impl Miss {
             _ if !was_read || !next.is_forward() || (next.count != 0 && rows == next.count) => {
                 Err(Cause::Partial.into())
             }
-            _ if !is_same_key => Err(Cause::Reconfigured.into()),
             body => body.map_err(Reason::from),
         });
+        if let Some(flight) = self.missed.flight.take_if(|_| body.is_err()) {
+            flight.give_up(self.attempt.lookup.key.hash);
+        }
         pause::at("before_store");
         let is_admitted = self.admit(prospect);
         let failure = body.as_ref().err().or(is_admitted.as_ref().err());
@@ -168,23 +179,19 @@ impl Miss {
         );
     }
 
-    fn run_uncaptured(self, next: Run, prospect: Prospect) {
-        let (executor, started) = (self.attempt.executor, pg::now_us());
-        next.call(executor);
-        let run_us = self.meta.compute_us + pg::now_us() - started;
-        prospect.conclude(self.attempt.label, run_us);
-        evidence::after_miss(
-            &self.attempt,
-            &self.missed,
-            Some(Cause::NotRepeated),
-            run_us,
-        );
-        let (reason, rows) = (Cause::NotRepeated.into(), Some(executor.processed()));
+    /// Returns the time that the query took.
+    fn run_uncaptured(&self, next: Run) -> u64 {
+        let (started, _watch) = (pg::now_us(), self.calls_body.then(Watch::start));
+        next.call(self.attempt.executor);
+        self.meta.compute_us + pg::now_us() - started
+    }
+
+    fn report_unstored(&self, cause: Cause) {
         outcome::revise(
             self.serial,
             Outcome::Miss {
-                reason,
-                rows,
+                reason: cause.into(),
+                rows: Some(self.attempt.executor.processed()),
                 stored: None,
             },
         );
@@ -205,9 +212,6 @@ impl Miss {
         captured: Captured<Overflow>,
         is_admitted: Result<(), Reason>,
     ) -> Result<Entry, Reason> {
-        if !self.settled.is_worth_storing() {
-            return Err(Cause::Overtaken.into());
-        }
         let key = &self.attempt.lookup.key;
         let mut new = NewEntry {
             hash: key.hash,
@@ -222,6 +226,13 @@ impl Miss {
             max_entries: settings::max_entries(),
             transient: false,
         };
+        if !self.settled.is_worth_storing() {
+            // It is still the answer for the waiters, whose snapshots are as old as this one.
+            if let Captured::Body(body) = &captured {
+                hand_off(self.missed.flight.take(), NewEntry { body, ..new });
+            }
+            return Err(Cause::Overtaken.into());
+        }
         disk::forget(key.hash, &key.bytes);
         let (id, bytes) = match captured {
             Captured::Sunk(overflow) => {
@@ -242,17 +253,13 @@ impl Miss {
                         })
                         .ok_or(Cause::NoRoom.into())
                 });
-                if stored.is_err()
-                    && let Some(flight) = self.missed.flight.take().filter(Flight::has_waiters)
-                {
-                    new.transient = true;
-                    if let Some(inserted) = insert(&new) {
-                        flight.hand_off(key.hash, inserted.id);
-                    }
+                if stored.is_err() {
+                    hand_off(self.missed.flight.take(), new);
                 }
                 stored?
             }
         };
+        flights::note_shareable(key.hash);
         counters::add(Counter::Stores, 1);
         counters::add(Counter::Invalidations, self.missed.dead.is_some().into());
         Ok(Entry {
@@ -261,6 +268,18 @@ impl Miss {
             bytes,
             age_us: 0,
         })
+    }
+}
+
+/// Gives a result that is not stored to the sessions that wait for it.
+fn hand_off(flight: Option<Flight>, mut new: NewEntry) {
+    flights::note_shareable(new.hash);
+    if let Some(flight) = flight.filter(Flight::has_waiters) {
+        new.transient = true;
+        match insert(&new) {
+            Some(inserted) => flight.hand_off(new.hash, inserted.id),
+            None => flight.give_up(new.hash),
+        }
     }
 }
 

@@ -8,13 +8,13 @@ use query_cache_core::{admission, hint::Hints};
 use super::lookup::Lookup;
 use super::reader::Reader;
 use super::{gate, watch::Watch};
-use crate::pg::plan::{Plan, Query};
+use crate::pg::plan::{Plan, Query, locks, nodes};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::transaction::Transaction;
-use crate::pg::{self, Local, catalog, invalidation, pause};
+use crate::pg::{self, Local, invalidation, pause};
 use crate::query::{self, Analysis, Inputs, Label, Note, Statement, Wishes, policy};
 use crate::reason::Cause;
-use crate::result::Head;
+use crate::result::{Head, Words};
 use crate::settings::{self, Mode};
 use crate::shared::versions;
 use crate::writes::OwnWrites;
@@ -30,33 +30,35 @@ pub enum Life {
     Replacement,
 }
 
-/// What was decided for the plan that the executor gets next.
+pub enum Planned {
+    StandIn(Plan),
+    /// The caller runs the planner, and has the plan marked.
+    LeftAlone(Refusal),
+    NotInstalled,
+}
+
+/// Why the cache has no part in one run of a statement, and the statement's shape.
 #[derive(Clone, Copy)]
-pub enum Decided {
-    /// The plan has no note. The number is the statement's shape.
-    LeftAlone(Cause, u32),
-    /// The gate has been passed, and must not be asked again.
-    Admitted,
+pub struct Refusal(Cause, u32);
+
+impl Refusal {
+    /// Puts the cause in the plan, for its executor to report.
+    #[inline]
+    pub fn mark(self, plan: Plan) -> Plan {
+        gate::note_estimate(self.1, plan.estimate());
+        plan.set_mark(self.0 as u32);
+        plan
+    }
 }
 
-static DECIDED: Local<Cell<Option<Decided>>> = Local::new(Cell::new(None));
-
+/// `plan_really` runs the rest of the planner chain, and is called at most once.
 #[inline]
-pub fn take_decision() -> Option<Decided> {
-    DECIDED.take()
-}
-
-/// The plan for `query`; `None` to plan it as if the cache were not there. `plan_really` runs the
-/// rest of the planner chain, and is called at most once.
-#[inline]
-pub fn plan(query: Query, life: Life, plan_really: impl FnOnce() -> Plan) -> Option<Plan> {
-    DECIDED.set(None);
+pub fn plan(query: Query, life: Life, plan_really: impl FnOnce() -> Plan) -> Planned {
     if !gate::is_installed() {
-        return None;
+        return Planned::NotInstalled;
     }
     if life == Life::Once && settings::mode() == Mode::Off {
-        DECIDED.set(Some(Decided::LeftAlone(Cause::ModeOff, 0)));
-        return None;
+        return Planned::LeftAlone(Refusal(Cause::ModeOff, 0));
     }
     let scanned = gate::scan(query.source());
     let shape = admission::shape(scanned.body, query.table_count());
@@ -66,8 +68,9 @@ pub fn plan(query: Query, life: Life, plan_really: impl FnOnce() -> Plan) -> Opt
             let label = Label {
                 shape,
                 hint: Some(true),
+                is_admitted: false,
             };
-            return Some(plan_really().wrap(&Note::write(
+            return Planned::StandIn(plan_really().wrap(&Note::write(
                 label,
                 Err(&Cause::MalformedHint.of(malformed.to_string())),
             )));
@@ -78,17 +81,17 @@ pub fn plan(query: Query, life: Life, plan_really: impl FnOnce() -> Plan) -> Opt
         hint: hints
             .mode
             .or_else(|| policy::is_always(&query).then_some(true)),
+        // A hint on EXECUTE is no part of the plan, so the executor decides.
+        is_admitted: life == Life::Once && !gate::has_execute_hints(),
     };
-    // A hint on EXECUTE is no part of the plan, so the executor decides.
-    let is_admitted = life == Life::Once && !gate::has_execute_hints();
-    if is_admitted && let Some(cause) = gate::refusal(label) {
-        DECIDED.set(Some(Decided::LeftAlone(cause, shape)));
-        return None;
+    if label.is_admitted
+        && let Some(cause) = gate::refusal(label)
+    {
+        return Planned::LeftAlone(Refusal(cause, shape));
     }
     let plan = plan_with_note(&query, scanned.body, label, &hints, life, plan_really);
-    DECIDED.set(is_admitted.then_some(Decided::Admitted));
     pause::at("after_plan");
-    Some(plan)
+    Planned::StandIn(plan)
 }
 
 #[inline(never)]
@@ -116,7 +119,8 @@ fn plan_with_note(
     let may_hit = life != Life::Replacement
         && !hints.refresh
         && label.hint != Some(false)
-        && settings::mode() != Mode::Off;
+        && gate::hazard().is_none()
+        && query.is_for_one_run(life == Life::Saved);
     if may_hit && let Some(plan) = defer(query, label, &statement, &analysis) {
         return finish(plan, life, &analysis);
     }
@@ -125,19 +129,31 @@ fn plan_with_note(
         forget_old_bodies(horizon);
     }
     let (checked, started, watch) = (analysis.entries.checked(), pg::now_us(), Watch::start());
-    let plan = plan_really();
+    let (plan, locked) = locks::record(&analysis.relations, plan_really);
     let verdict = watch
         .finish()
         .and_then(|()| analysis.add_plan(plan, checked));
     let mut statement = Statement::new(&analysis, Wishes::of(hints), horizon, planned_in);
-    // A saved plan's hits save no planning.
-    statement.planning_us = if life == Life::Saved {
-        0
+    let locks = Words::pack(locked);
+    let index_scans;
+    statement.planner_locks = &locks;
+    if life == Life::Saved {
+        index_scans = pack_index_scans(plan, &analysis);
+        statement.index_scans = &index_scans;
     } else {
-        pg::now_us() - started
-    };
+        // A saved plan's hits save no planning.
+        statement.planning_us = pg::now_us() - started;
+    }
     let note = Note::write(label, verdict.as_ref().map(|()| (&statement, &analysis)));
     finish(plan.wrap(&note), life, &analysis)
+}
+
+fn pack_index_scans(plan: Plan, analysis: &Analysis) -> Vec<u8> {
+    let scans = nodes::index_scans(plan).into_iter();
+    Words::pack(scans.flat_map(|(table, index)| {
+        let is_named = analysis.relations.binary_search(&table).is_ok();
+        [if is_named { 0 } else { table }, index]
+    }))
 }
 
 fn finish(stand_in: Plan, life: Life, analysis: &Analysis) -> Plan {
@@ -181,19 +197,14 @@ fn defer(query: &Query, label: Label, statement: &Statement, analysis: &Analysis
     // A generic plan has no values, so its key matches no entry.
     let mut lookup = Lookup::new(statement, query.params()).ok()?;
     lookup.fetch(false).then_some(())?;
-    let children = Head::read(&lookup.entry.head).children;
+    let locks = Head::read(&lookup.entry.head).planner_locks?;
     Reader::new(statement, Snapshot::active())
         .ok()?
         .judge(&lookup.entry)
         .ok()?;
     // As the planner would, before the snapshot is taken that a rewritten table would look empty to.
     // Not before judging: a dead entry may name a table that the query no longer reads.
-    children.iter().for_each(catalog::lock_for_reading);
+    locks::take(locks.iter()).then_some(())?;
     let note = Note::write(label, Ok((statement, analysis)));
-    Some(query.defer(
-        &note,
-        &analysis.entries,
-        children.iter(),
-        lookup.entry.header.meta.plan_cost,
-    ))
+    Some(query.defer(&note, &analysis.entries, lookup.entry.header.meta.plan_cost))
 }

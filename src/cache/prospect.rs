@@ -2,7 +2,7 @@
 
 use query_cache_core::admission::{EXPENSIVE_US, Yield};
 
-use super::{gate, miss::Missed};
+use super::{attempt::Missed, gate};
 use crate::query::Label;
 use crate::shared;
 

@@ -3,7 +3,7 @@
 
 use std::cell::Cell;
 
-use query_cache_core::store::Copied;
+use query_cache_core::store::{Copied, Meta};
 use query_cache_core::versions::{Object, Stamp, Writer};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -35,11 +35,15 @@ pub struct Reader<'a> {
     now: u64,
     /// The regions of the entry last judged, if their positions are worth moving up.
     advanced: Cell<Option<Vec<u8>>>,
+    /// The stamps that its tables had before it waited, sorted: those on which it was settled.
+    remembered: Vec<u64>,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Fit {
     Exact,
+    /// It is exact for this snapshot, and a write that the snapshot does not see has ended it since.
+    Overtaken,
     /// It was exact within the reader's bound.
     Stale,
 }
@@ -116,7 +120,35 @@ impl<'a> Reader<'a> {
             flushed_at: statement.wishes.tag.map_or(0, flushes::of_tag),
             now: pg::now_us(),
             advanced: Cell::new(None),
+            remembered: Vec::new(),
         })
+    }
+
+    /// Before a wait. A snapshot that is settled on a version sees exactly the writers that it
+    /// counts, whoever registers later, so an entry under that version stays its answer.
+    pub fn remember_versions(&mut self, tables: impl Iterator<Item = Oid>) {
+        let settled = tables.filter_map(|table| {
+            let id = self.side.slot_of(Object::Rows(table));
+            let seen = versions::slot(id).observe();
+            (seen.is_settled(&self.snapshot) && !self.own.contains(id))
+                .then(|| Stamp::new(id, seen.version).0)
+        });
+        self.remembered = settled.collect();
+        self.remembered.sort_unstable();
+    }
+
+    /// An entry that was never exact has made-up versions, and is dated before it was stored.
+    #[inline]
+    fn remembers(&self, stamp: Stamp, meta: &Meta) -> bool {
+        self.remembered.binary_search(&stamp.0).is_ok() && meta.exact_at >= meta.stored_at
+    }
+
+    /// After a wait.
+    pub fn resume(&mut self) -> Result<(), Reason> {
+        self.side.confirm()?;
+        self.flushed_at = self.tag.map_or(0, flushes::of_tag);
+        self.now = pg::now_us();
+        Ok(())
     }
 
     pub fn now(&self) -> u64 {
@@ -144,6 +176,10 @@ impl<'a> Reader<'a> {
             let slot = versions::slot(id);
             let seen = slot.observe();
             let is_exact = seen.version == stamp.version() && seen.is_settled(&self.snapshot);
+            if !is_exact && self.remembers(stamp, meta) {
+                fit = fit.max(Fit::Overtaken);
+                continue;
+            }
             let is_usable = match id.is_catalog() {
                 true => is_exact && slot.is_delivered_by(self.horizon),
                 false => is_exact || (is_recent && writes::has_own_commits(stamp, meta.exact_at)),
@@ -156,8 +192,15 @@ impl<'a> Reader<'a> {
             }
         }
         let regions = Regions(Head::read_regions(&entry.head));
-        if !regions.0.is_empty() && !self.judge_regions(regions, is_recent, meta.exact_at)? {
-            fit = Fit::Stale;
+        if !regions.0.is_empty() {
+            if regions
+                .iter()
+                .all(|region| self.remembers(region.stamp, meta))
+            {
+                fit = fit.max(Fit::Overtaken);
+            } else if !self.judge_regions(regions, is_recent, meta.exact_at)? {
+                fit = Fit::Stale;
+            }
         }
         // Invalidating a tag at commit ends only the entries that carry it.
         let lacks_tag =
@@ -278,7 +321,7 @@ impl<'a> Reader<'a> {
         let exact_at = if is_exact {
             self.now
         } else {
-            self.now.saturating_sub(transaction::age_us())
+            self.now.saturating_sub(transaction::age_us().max(1))
         };
         if !is_exact && exact_at <= flushes::latest() {
             return Err(Cause::BeforeFlush.into());

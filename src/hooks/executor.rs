@@ -3,7 +3,7 @@ use std::ffi::c_int;
 
 use pgrx::pg_sys::{self, QueryDesc, ScanDirection};
 
-use super::{guarded, planner};
+use super::guarded;
 use crate::cache::execution::{self, Next};
 use crate::pg::compat::{RunHook, RunOnce, raw};
 use crate::pg::executor::{Executor, Run, Start};
@@ -35,11 +35,7 @@ unsafe extern "C-unwind" fn start(desc: *mut QueryDesc, flags: c_int) {
             if explain::is_awaited(desc) {
                 explain::keep_params(executor);
             }
-            execution::start(
-                executor,
-                Start::new(NEXT_START.get(), flags),
-                planner::replan,
-            )
+            execution::start(executor, Start::new(NEXT_START.get(), flags))
         };
         if execution::is_unconcerned(executor) || guarded(ours) == Next::Call {
             NEXT_START.get()(desc, flags);

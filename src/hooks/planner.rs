@@ -1,13 +1,12 @@
 use std::cell::Cell;
 use std::ffi::{c_char, c_int};
-use std::ptr::null;
 
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, ffi::pg_guard_ffi_boundary};
 
 use super::guarded;
-use crate::cache::planning::{self, Life};
-use crate::pg::executor::{self, Executor};
-use crate::pg::plan::{CLIENT_OPTIONS, Plan, Query, StandIn};
+use crate::cache::gate;
+use crate::cache::planning::{self, Life, Planned};
+use crate::pg::plan::{CLIENT_OPTIONS, Plan, Query, REPLACEMENT_OPTIONS, locks};
 use crate::pg::{Local, compat::raw};
 
 type Hook = unsafe extern "C-unwind" fn(
@@ -18,15 +17,13 @@ type Hook = unsafe extern "C-unwind" fn(
 ) -> *mut PlannedStmt;
 
 static NEXT: Local<Cell<Hook>> = Local::new(Cell::new(raw::standard_planner));
-/// The text of the prepared statement that a client's `EXECUTE` runs.
-pub(super) static EXECUTED_TEXT: Local<Cell<*const c_char>> = Local::new(Cell::new(null()));
-static IS_REPLACING: Local<Cell<bool>> = Local::new(Cell::new(false));
 
 pub fn install() {
     // SAFETY: the postmaster is loading libraries, one at a time.
     if let Some(next) = unsafe { (&raw mut pg_sys::planner_hook).replace(Some(planner)) } {
         NEXT.set(next);
     }
+    locks::install();
 }
 
 /// How long the plan will live, if this is a client's own SELECT.
@@ -42,8 +39,6 @@ fn life(text: *const c_char, has_params: bool) -> Option<Life> {
     };
     if text.is_null() {
         None
-    } else if IS_REPLACING.replace(false) {
-        Some(Life::Replacement)
     } else if text == client_text && portal.is_null() {
         // Bind plans under an error context for its parameters; a simple query has none.
         Some(if has_params || context.is_null() {
@@ -52,7 +47,7 @@ fn life(text: *const c_char, has_params: bool) -> Option<Life> {
             Life::Saved
         })
     } else {
-        (text == EXECUTED_TEXT.get()).then_some(if has_params { Life::Once } else { Life::Saved })
+        gate::is_executed(text).then_some(if has_params { Life::Once } else { Life::Saved })
     }
 }
 
@@ -62,37 +57,23 @@ unsafe extern "C-unwind" fn planner(
     options: c_int,
     params: ParamListInfo,
 ) -> *mut PlannedStmt {
-    // SAFETY: the arguments are the planner's, and are passed on as they came.
+    // SAFETY: the arguments are the planner's, and are passed on as they came but for our own option.
     unsafe {
-        let is_select = (*tree).commandType == pg_sys::CmdType::CMD_SELECT
-            && (*tree).canSetTag
-            && options == CLIENT_OPTIONS;
-        if is_select && let Some(life) = life(text, !params.is_null()) {
-            let plan_really = || {
-                Plan::new(pg_guard_ffi_boundary(|| {
-                    NEXT.get()(tree, text, options, params)
-                }))
-            };
-            if let Some(plan) =
-                guarded(|| planning::plan(Query::new(tree, text, params), life, plan_really))
-            {
-                return plan.into_raw();
-            }
-        }
-        NEXT.get()(tree, text, options, params)
-    }
-}
-
-/// Plans a deferred query whose entry has gone, and has the plan cache keep a real plan next time.
-pub(super) fn replan(executor: Executor, deferred: StandIn) -> Plan {
-    struct Clear;
-    impl Drop for Clear {
-        fn drop(&mut self) {
-            IS_REPLACING.set(false);
+        let is_select = (*tree).commandType == pg_sys::CmdType::CMD_SELECT && (*tree).canSetTag;
+        let life = match options {
+            CLIENT_OPTIONS if is_select => life(text, !params.is_null()),
+            REPLACEMENT_OPTIONS => Some(Life::Replacement),
+            _ => None,
+        };
+        let Some(life) = life else {
+            return NEXT.get()(tree, text, options, params);
+        };
+        let next = || NEXT.get()(tree, text, CLIENT_OPTIONS, params);
+        let plan_really = || Plan::new(pg_guard_ffi_boundary(next));
+        match guarded(|| planning::plan(Query::new(tree, text, params), life, plan_really)) {
+            Planned::StandIn(plan) => plan.into_raw(),
+            Planned::LeftAlone(refusal) => refusal.mark(Plan::new(next())).into_raw(),
+            Planned::NotInstalled => next(),
         }
     }
-    executor::discard_saved_plan();
-    IS_REPLACING.set(true);
-    let _clear = Clear;
-    executor.plan_now(deferred)
 }

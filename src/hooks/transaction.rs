@@ -4,7 +4,6 @@ use std::ffi::c_void;
 use pgrx::pg_sys::{self, XactEvent};
 
 use super::guarded;
-use crate::cache::planning;
 use crate::pg::transaction::Transaction;
 use crate::pg::{Local, define, guc, pause};
 use crate::writes::{self, Ending};
@@ -48,7 +47,6 @@ fn on_other_event(event: XactEvent::Type) {
                     guarded(|| pause::at("before_invalidations"));
                 }
             }
-            planning::take_decision();
             writes::forget_transaction();
         }
     }

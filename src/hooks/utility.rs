@@ -6,7 +6,7 @@ use pgrx::pg_sys::{
     QueryCompletion, QueryEnvironment, ffi::pg_guard_ffi_boundary,
 };
 
-use super::{explain, guarded, planner::EXECUTED_TEXT};
+use super::{explain, guarded};
 use crate::cache::gate::{self, Executing};
 use crate::cache::{execution, outcome, watch};
 use crate::pg::plan::Source;
@@ -45,7 +45,6 @@ unsafe extern "C-unwind" fn utility(
     dest: *mut DestReceiver,
     completion: *mut QueryCompletion,
 ) {
-    execution::note_statement();
     watch::nested_utility();
     // SAFETY: the arguments are passed on as they came, and each cast is to the type that the tag names.
     unsafe {
@@ -64,8 +63,8 @@ unsafe extern "C-unwind" fn utility(
         let next = || next_to(dest);
         let statement = (*plan).utilityStmt;
         let is_from_client = context == ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL;
-        if execution::is_any_running() && (*statement).type_ != NodeTag::T_TransactionStmt {
-            guarded(execution::hold_tables);
+        if execution::is_any_running() && may_disturb_portals(statement) {
+            guarded(|| execution::interrupt(None));
         }
         match (*statement).type_ {
             NodeTag::T_TransactionStmt
@@ -79,8 +78,9 @@ unsafe extern "C-unwind" fn utility(
             }
             NodeTag::T_DeclareCursorStmt if is_from_client => guarded(|| bypass(Cause::Cursor)),
             NodeTag::T_CreateTableAsStmt if is_from_client => guarded(|| bypass(Cause::SelectInto)),
-            NodeTag::T_ExecuteStmt if is_from_client => {
-                let source = Source::new(text, (*plan).stmt_location, (*plan).stmt_len);
+            NodeTag::T_ExecuteStmt => {
+                let source = is_from_client
+                    .then(|| Source::new(text, (*plan).stmt_location, (*plan).stmt_len));
                 return guarded(|| {
                     execute(&*statement.cast(), source, || pg_guard_ffi_boundary(next))
                 });
@@ -117,6 +117,30 @@ unsafe extern "C-unwind" fn utility(
     }
 }
 
+/// False for a command that ends the portals that have not been interrupted yet, or that does
+/// nothing by itself. A savepoint counts, so that a portal is prepared in its own subtransaction.
+///
+/// # Safety
+/// `statement` is a utility command.
+unsafe fn may_disturb_portals(statement: *mut pg_sys::Node) -> bool {
+    use pg_sys::TransactionStmtKind::{
+        TRANS_STMT_BEGIN, TRANS_STMT_RELEASE, TRANS_STMT_SAVEPOINT, TRANS_STMT_START,
+    };
+    // SAFETY: the cast is to the type that the tag names.
+    unsafe {
+        match (*statement).type_ {
+            NodeTag::T_TransactionStmt => matches!(
+                (*statement.cast::<pg_sys::TransactionStmt>()).kind,
+                TRANS_STMT_BEGIN | TRANS_STMT_START | TRANS_STMT_SAVEPOINT | TRANS_STMT_RELEASE
+            ),
+            NodeTag::T_FetchStmt | NodeTag::T_ClosePortalStmt | NodeTag::T_VariableShowStmt => {
+                false
+            }
+            _ => true,
+        }
+    }
+}
+
 /// # Safety
 /// `statement` is a `DROP` or a `DROP OWNED`.
 unsafe fn may_drop_extension(statement: *mut pg_sys::Node) -> bool {
@@ -143,23 +167,14 @@ fn bypass(cause: Cause) {
     }
 }
 
-/// Runs `EXECUTE` so that the statement it names counts as the client's own.
-fn execute(statement: &pg_sys::ExecuteStmt, source: Source, next: impl FnOnce()) {
-    struct Restore(*const c_char);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            EXECUTED_TEXT.set(self.0);
-        }
-    }
+/// Runs `EXECUTE`. If the client sent it, as `source`, the statement it names counts as the client's own.
+fn execute(statement: &pg_sys::ExecuteStmt, source: Option<Source>, next: impl FnOnce()) {
     // SAFETY: a look-up that allows a missing name; the text is only compared by address.
-    let text = unsafe {
+    let text = || unsafe {
         pg_sys::FetchPreparedStatement(statement.name, false)
             .as_ref()
             .map_or(std::ptr::null(), |found| (*found.plansource).query_string)
     };
-    let (_restore, _hints) = (
-        Restore(EXECUTED_TEXT.replace(text)),
-        Executing::begin(source),
-    );
+    let _executing = Executing::begin(source.map(|source| (source, text())));
     next();
 }

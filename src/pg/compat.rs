@@ -263,16 +263,8 @@ pub fn strip_plan(plan: &mut PlannedStmt, keep_relations: bool) {
     }
 }
 
-/// # Safety
-/// `state` belongs to a started executor.
-#[inline]
-pub unsafe fn set_processed(state: *mut pg_sys::EState, rows: u64, add_to_total: bool) {
-    // SAFETY: the caller's promise.
-    unsafe {
-        (*state).es_processed = rows;
-        by_major!(since 16 { (*state).es_total_processed += rows * u64::from(add_to_total); } else { _ = add_to_total; });
-    }
-}
+/// The `TimeoutId`s of `statement_timeout` and, since 17, `transaction_timeout`.
+pub const TIMEOUTS: &[c_int] = by_major!(since 17 { &[3, 8] } else { &[3] });
 
 /// # Safety
 /// `values` and `nulls` hold a row of `description`.

@@ -8,6 +8,7 @@ use pgrx::{check_for_interrupts, pg_guard};
 
 use super::compat::{self, raw};
 use super::executor::{Executor, Run};
+use super::replay::position::Position;
 use super::tuples::{Row, Tuple};
 use super::{Local, now_us};
 
@@ -95,13 +96,19 @@ pub fn run_tapped(executor: Executor, run: Run, see: &mut dyn FnMut(&Row)) -> bo
 
 /// The receiver of a run that is under way.
 #[derive(Clone, Copy)]
-pub struct Client(Executor);
+pub struct Client<'p>(Executor, Option<&'p Cell<Position>>);
 
-impl Client {
+impl<'p> Client<'p> {
     /// # Safety
     /// The executor is inside a run, which has started its receiver.
-    pub(super) unsafe fn of(executor: Executor) -> Client {
-        Client(executor)
+    pub(super) unsafe fn of(executor: Executor) -> Self {
+        Client(executor, None)
+    }
+
+    /// Has [`Client::send_tuples`] keep `position` up to date.
+    #[inline]
+    pub fn keeping(self, position: Option<&Cell<Position>>) -> Client<'_> {
+        Client(self.0, position)
     }
 
     /// Hands the rows to the receiver, and returns how many it took.
@@ -131,6 +138,9 @@ impl Client {
                 if !take(slot) {
                     break;
                 }
+                if let Some(position) = self.1 {
+                    position.set(position.get().after(tuple));
+                }
                 sent += 1;
             }
             pg_sys::ExecDropSingleTupleTableSlot(slot);
@@ -140,7 +150,7 @@ impl Client {
 
     /// The client's connection, if the rows go straight to it as DataRow messages.
     #[inline]
-    pub fn wire(self) -> Option<Wire> {
+    pub fn wire(self) -> Option<Wire<'p>> {
         // SAFETY: the active portal is the one being run; its formats are null or one for each column.
         unsafe {
             let (desc, portal) = (self.0.get(), pg_sys::ActivePortal.as_ref()?);
@@ -171,13 +181,13 @@ static PLAIN_RECEIVER: once_cell::sync::Lazy<usize> = once_cell::sync::Lazy::new
     }
 });
 
-pub struct Wire {
-    client: Client,
+pub struct Wire<'p> {
+    client: Client<'p>,
     formats: *const i16,
     columns: usize,
 }
 
-impl Wire {
+impl Wire<'_> {
     fn format(&self, column: usize) -> i16 {
         if self.formats.is_null() {
             0

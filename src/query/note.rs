@@ -1,7 +1,7 @@
 //! What the planner hook tells the executor hook about a statement, as bytes inside its plan.
 //!
 //! ```text
-//! | label: 5 bytes | the statement, or why it cannot be cached | dependencies |
+//! | label: 6 bytes | the statement, or why it cannot be cached | dependencies |
 //! ```
 //! A statement that is left alone reads only the label, and a hit never reads the dependencies.
 
@@ -20,9 +20,11 @@ pub struct Label {
     pub shape: u32,
     /// What a hint says of the mode.
     pub hint: Option<bool>,
+    /// The plan is for one run, which admission has been asked about already.
+    pub is_admitted: bool,
 }
 
-const LABEL_BYTES: usize = 5;
+const LABEL_BYTES: usize = 6;
 
 /// What a statement's hints ask for, beyond the mode.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -70,6 +72,12 @@ pub struct Statement<'a> {
     /// The transaction whose uncommitted definitions the planner could see, or 0.
     pub planned_in: u64,
     pub planning_us: u64,
+    /// What the planner locked besides the relations that the query names, in its order.
+    #[serde(with = "serde_bytes")]
+    pub planner_locks: &'a [u8],
+    /// For a saved plan, two words for each index scan: its table, or 0 if the query names that, and its index.
+    #[serde(with = "serde_bytes")]
+    pub index_scans: &'a [u8],
     #[serde(skip)]
     dependencies: &'a [u8],
 }
@@ -88,8 +96,14 @@ impl<'a> Statement<'a> {
             horizon,
             planned_in,
             planning_us: 0,
+            planner_locks: &[],
+            index_scans: &[],
             dependencies: &[],
         }
+    }
+
+    pub fn is_saved(&self) -> bool {
+        !self.planned_under.is_empty()
     }
 
     /// For a statement read from a note: its objects, and the relations that it names, in order.
@@ -108,6 +122,7 @@ impl<'a> Note<'a> {
         );
         note.extend_from_slice(&label.shape.to_le_bytes());
         note.push(label.hint.map_or(2, u8::from));
+        note.push(label.is_admitted.into());
         let dependencies = verdict
             .ok()
             .map(|(_, analysis)| (&analysis.objects[..], &analysis.relations[..]));
@@ -120,13 +135,14 @@ impl<'a> Note<'a> {
 
     #[inline]
     pub fn label(self) -> Label {
-        let [a, b, c, d, hint] = *self
+        let [a, b, c, d, hint, is_admitted] = *self
             .0
             .first_chunk::<LABEL_BYTES>()
             .expect("a note starts with its label");
         Label {
             shape: u32::from_le_bytes([a, b, c, d]),
             hint: (hint < 2).then_some(hint == 1),
+            is_admitted: is_admitted != 0,
         }
     }
 

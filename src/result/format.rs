@@ -36,8 +36,11 @@ pub struct Head<'a> {
     /// The tables and views that the query names.
     #[serde(borrow)]
     pub named: Words<'a>,
-    /// The partitions and children that it read.
+    /// The partitions and children that it read, sorted.
     pub children: Words<'a>,
+    /// What the planner locked besides `named`, in its order. `None` if a generic plan computed the
+    /// entry, which shows neither what planning with these parameters locks nor that it succeeds.
+    pub planner_locks: Option<Words<'a>>,
     /// Of the columns, as the real plan gave them.
     pub type_modifiers: Words<'a>,
     #[serde(with = "serde_bytes")]

@@ -6,6 +6,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use crate::pg;
+use crate::pg::wait::timeouts::Suspended;
 use crate::pg::wait::{self, Activity, Process};
 
 const PROCESS_BITS: u32 = 20;
@@ -15,9 +16,13 @@ const POLL_MS: u64 = 20;
 /// A computing session that waits for its client for this many polls in a row is given up on.
 const STALLED_POLLS: u32 = 5;
 
-/// Each word is 0, or part of the work's hash above the computing process's number plus one.
 #[repr(C)]
-pub struct Flights([AtomicU64; 1024]);
+pub struct Flights {
+    /// Each word is 0, or part of the work's hash above the computing process's number plus one.
+    places: [AtomicU64; 1024],
+    /// The hashes of keys whose last result could not be shared. One may overwrite another.
+    unshareable: [AtomicU64; 1024],
+}
 
 /// 0; or the word of the flight that this backend waits for; or `HANDED` and the id of an entry
 /// that exists only until every waiter has copied it.
@@ -27,7 +32,7 @@ pub struct Waiter(AtomicU64);
 /// For a backend's exit: being terminated drops nothing that is on the stack.
 pub(super) fn abandon() {
     my_waiter().store(0, SeqCst);
-    for place in &super::get().fixed.flights.0 {
+    for place in &super::get().fixed.flights.places {
         let word = place.load(SeqCst);
         if word & PROCESS_MASK == Process::me().0 as u64 + 1 {
             drop(Flight { place, word });
@@ -54,6 +59,23 @@ fn release_handoff(key_hash: u64, id: u64) {
     }
 }
 
+fn unshareable(key_hash: u64) -> &'static AtomicU64 {
+    let hashes = &super::get().fixed.flights.unshareable;
+    &hashes[key_hash as usize % hashes.len()]
+}
+
+/// Whether waiting for this key's result was of no use the last time, as when it is too large.
+pub fn is_unshareable(key_hash: u64) -> bool {
+    unshareable(key_hash).load(SeqCst) == key_hash
+}
+
+#[inline]
+pub fn note_shareable(key_hash: u64) {
+    if is_unshareable(key_hash) {
+        unshareable(key_hash).store(0, SeqCst);
+    }
+}
+
 pub enum Claim {
     Mine(Flight),
     Theirs(Ticket),
@@ -63,7 +85,7 @@ pub enum Claim {
 
 /// `work` names the query and the state of its tables; `key_hash` finds its entry.
 pub fn claim(work: u64, key_hash: u64) -> Claim {
-    let flights = &super::get().fixed.flights.0;
+    let flights = &super::get().fixed.flights.places;
     let place = &flights[work as usize % flights.len()];
     let word = work & !PROCESS_MASK & !HANDED | (Process::me().0 as u64 + 1);
     match place.compare_exchange(0, word, SeqCst, SeqCst) {
@@ -88,6 +110,11 @@ pub struct Flight {
 impl Flight {
     pub fn has_waiters(&self) -> bool {
         waiters().any(|(_, waiter)| waiter.load(SeqCst) == self.word)
+    }
+
+    /// Ends the flight with no result. Nobody waits for this key until it has had one again.
+    pub fn give_up(self, key_hash: u64) {
+        unshareable(key_hash).store(key_hash, SeqCst);
     }
 
     /// Ends the flight with an entry that the last waiter to copy it removes.
@@ -127,9 +154,13 @@ pub struct Ticket {
 
 impl Ticket {
     /// Returns when the flight ends, after `timeout_us`, or when waiting could last for ever.
+    ///
+    /// The wait may bring nothing, so it does not count towards the session's timeouts. In return
+    /// it lasts no longer than the time that they had left.
     pub fn wait(&self, timeout_us: u64) {
         let owner = Process((self.word & PROCESS_MASK) as usize - 1);
-        let deadline = pg::now_us() + timeout_us;
+        let timeouts = Suspended::new();
+        let deadline = pg::now_us() + timeout_us.min(timeouts.least_left_us());
         let mut stalled = 0;
         my_waiter().store(self.word, SeqCst);
         while self.place.load(SeqCst) == self.word && my_waiter().load(SeqCst) == self.word {

@@ -219,9 +219,8 @@ fn cursors_scroll_and_hold_as_usual() {
     assert_eq!(s.assert_hit(ALL), "1\n2\n3");
 }
 
-/// A known limit: a portal served from an entry is on no row of the table. With FOR UPDATE it is.
 #[test]
-fn where_current_of_a_cached_portal_fails_and_changes_no_row() {
+fn where_current_of_a_cached_portal_changes_its_row() {
     let (server, mut s) = start();
     let mut wire = server.wire();
     let mut delete_first = |query: &str| {
@@ -236,10 +235,11 @@ fn where_current_of_a_cached_portal_fails_and_changes_no_row() {
         wire.run("COMMIT");
         reply.error().and_then(|error| error.field(b'C'))
     };
-    assert_eq!(delete_first("TABLE t").as_deref(), Some("24000"));
-    assert_eq!(s.warm(SUM), "60");
-    assert_eq!(delete_first("TABLE t FOR UPDATE"), None);
+    assert_eq!(delete_first("TABLE t"), None);
+    assert_eq!(s.stat("hits"), 1);
     assert_eq!(s.warm(SUM), "50");
+    assert_eq!(delete_first("TABLE t FOR UPDATE"), None);
+    assert_eq!(s.warm(SUM), "30");
 }
 
 #[test]

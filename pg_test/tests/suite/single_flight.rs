@@ -91,7 +91,7 @@ fn a_wait_can_be_cancelled_or_terminated() {
     }
     server
         .session()
-        .run("SET statement_timeout = '100ms'")
+        .run("SET statement_timeout = '5ms'")
         .assert_error(SLOW, "57014");
     pause.release();
     leader.finish();
@@ -157,6 +157,67 @@ fn a_result_is_shared_only_with_snapshots_that_match() {
     assert_eq!(leader.finish().1, "12000000");
     assert_eq!(before.finish().1, "12000000");
     assert_eq!(after.finish().1, "12600000");
+}
+
+#[test]
+fn a_result_that_a_write_overtook_is_handed_to_its_waiters() {
+    let partitioned = "DROP TABLE t; CREATE TABLE t (id int, v int) PARTITION BY LIST (id);
+        CREATE TABLE rest PARTITION OF t DEFAULT; INSERT INTO t VALUES (1, 10), (2, 20), (3, 30)";
+    for setup in ["", partitioned] {
+        let (server, mut s) = start_with(&[PATIENT]);
+        s.run(setup);
+        let mut pause = Pause::new(&server);
+        let leader = pause.hold(server.session(), "before_store", SLOW);
+        let (_, waiter) = follow(&server, server.session());
+        s.run(BUMP);
+        pause.release();
+        assert!(!leader.finish().0.last().stored);
+        let (mut waiter, rows) = waiter.finish();
+        assert_eq!(rows, "12000000");
+        assert_eq!(waiter.last().source, "shared");
+        assert_eq!(s.stat("entries"), 0);
+        assert_eq!(s.assert_miss(SLOW), "12600000");
+    }
+}
+
+#[test]
+fn a_waiter_that_sees_a_write_to_a_partition_is_not_handed_the_result_from_before_it() {
+    let (server, mut s) = start_with(&[PATIENT]);
+    s.run(
+        "DROP TABLE t; CREATE TABLE t (id int, v int) PARTITION BY LIST (id);
+         CREATE TABLE rest PARTITION OF t DEFAULT; INSERT INTO t VALUES (1, 10), (2, 20), (3, 30)",
+    );
+    let mut pause = Pause::new(&server);
+    let leader = pause.hold(server.session(), "before_store", SLOW);
+    s.run(BUMP);
+    let (_, waiter) = follow(&server, server.session());
+    pause.release();
+    assert_eq!(leader.finish().1, "12000000");
+    assert_eq!(waiter.finish().1, "12600000");
+}
+
+#[test]
+fn a_wait_that_brings_nothing_leaves_the_query_its_whole_timeout() {
+    // The planner takes it for expensive, and it is not.
+    let sql =
+        "SELECT v FROM t, generate_series(1, 200000) g WHERE id = 1 AND (SELECT false) ORDER BY g";
+    let (server, mut s) = start_with(&[PATIENT]);
+    let mut pause = Pause::new(&server);
+    let _leader = pause.hold(server.session(), "before_store", sql);
+    assert_eq!(s.run("SET statement_timeout = '2s'").status(sql), "miss");
+    assert_eq!(s.stat("shared_waits"), 1);
+}
+
+#[test]
+fn nobody_waits_for_a_result_that_was_too_large() {
+    let sql = "SELECT generate_series(1, 100000)";
+    let small = ("query_cache.max_entry_size", "64kB");
+    let (server, mut s) = start_with(&[PATIENT, small, ("statement_timeout", "30s")]);
+    s.run(sql);
+    let mut pause = Pause::new(&server);
+    let _leader = pause.hold(server.session(), "before_run", sql);
+    assert_eq!(s.rows(sql).rows.len(), 100_000);
+    assert_eq!(s.stat("shared_waits"), 0);
 }
 
 #[test]

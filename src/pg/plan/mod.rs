@@ -5,17 +5,25 @@
 //! locks, invalidation) and carries a note and either the real plan or the query still to plan.
 //! The executor hook always swaps it for something that can run.
 
-use std::ffi::{c_char, c_int};
+pub mod locks;
+pub mod nodes;
 
-use pgrx::pg_sys::{self, CustomScan, NodeTag, PlannedStmt, RangeTblEntry};
+use std::ffi::{c_char, c_int, c_void};
+
+use pgrx::pg_sys::{self, CustomScan, NodeTag, PlanInvalItem, PlannedStmt, RangeTblEntry};
 use query_cache_core::hint;
 
+use super::executor::portal::Bind;
 use super::params::Params;
 use super::tree::{Expression, Relations};
 use super::{Oid, compat, list, replay, value};
 
 /// The cursor options of a statement that a client sent.
 pub const CLIENT_OPTIONS: c_int = pg_sys::CURSOR_OPT_PARALLEL_OK as c_int;
+/// The same, with a bit that PostgreSQL does not use, for a deferred query that is planned after all.
+pub const REPLACEMENT_OPTIONS: c_int = CLIENT_OPTIONS | 1 << 30;
+/// The catalog cache of a plan's mark. There is none such, so no invalidation message matches it.
+const MARK: c_int = -0x5143;
 
 /// Where a statement is in the text that the client sent.
 #[derive(Clone, Copy)]
@@ -117,17 +125,22 @@ impl Query {
         }
     }
 
-    /// A stand-in that leaves planning for the day that it is needed.
+    /// Whether the plan will be run at once and, unless the unnamed statement is bound a second
+    /// time, never again. `is_saved` says that the plan cache will keep it.
+    #[inline]
+    pub fn is_for_one_run(&self, is_saved: bool) -> bool {
+        Bind::current().map_or(!is_saved, |bind| {
+            // SAFETY: Bind plans through the plan cache.
+            !bind.has_named_portal()
+                && (!is_saved || unsafe { bind.has_unnamed_statement(self.text) })
+        })
+    }
+
+    /// A stand-in for one run, which is planned only if that run does not hit.
     ///
-    /// `children` are the partitions that a saved copy must lock, and `cost` is what
-    /// [`Plan::cost`] said of the real plan, so that the plan cache chooses as it would have.
-    pub fn defer(
-        &self,
-        note: &[u8],
-        relations: &Relations,
-        children: impl Iterator<Item = Oid>,
-        cost: f64,
-    ) -> Plan {
+    /// `cost` is what [`Plan::cost`] said of the real plan, so that the plan cache chooses as it
+    /// would have.
+    pub fn defer(&self, note: &[u8], relations: &Relations, cost: f64) -> Plan {
         let query = self.tree();
         let mut plan = PlannedStmt {
             type_: NodeTag::T_PlannedStmt,
@@ -138,24 +151,12 @@ impl Query {
             stmt_len: query.stmt_len,
             ..Default::default()
         };
-        // SAFETY: the walk took `relations` from this query; a child's entry is not checked.
+        // SAFETY: the walk took `relations` from this query.
         unsafe {
             relations
                 .0
                 .iter()
                 .for_each(|&(entry, query)| compat::add_relation(&mut plan, &*entry, query));
-            for child in children {
-                let entry = RangeTblEntry {
-                    type_: NodeTag::T_RangeTblEntry,
-                    relid: child.into(),
-                    relkind: pg_sys::get_rel_relkind(child.into()),
-                    rellockmode: pg_sys::AccessShareLock as c_int,
-                    eref: pg_sys::makeAlias(c"child".as_ptr(), std::ptr::null_mut()),
-                    ..Default::default()
-                };
-                compat::add_relation(&mut plan, &entry, query);
-                plan.relationOids = pg_sys::lappend_oid(plan.relationOids, child.into());
-            }
         }
         let top = pg_sys::Plan {
             targetlist: query.targetList,
@@ -264,17 +265,37 @@ impl Plan {
 
     /// Whether the current role may read what it reads. No other extension hears the question.
     pub fn is_readable(self) -> bool {
-        struct Restore(pg_sys::ExecutorCheckPerms_hook_type);
-        impl Drop for Restore {
-            fn drop(&mut self) {
-                // SAFETY: puts back what was taken, on the backend's one thread.
-                unsafe { pg_sys::ExecutorCheckPerms_hook = self.0 }
-            }
+        let _unaudited = Unaudited::begin();
+        // SAFETY: `new`'s promise.
+        unsafe { compat::may_read(self.get()) }
+    }
+
+    /// Leaves a number in a real plan, for much less than a stand-in costs. An error may jump over
+    /// the caller, which must have nothing to drop.
+    #[inline]
+    pub fn set_mark(self, mark: u32) {
+        unsafe extern "C-unwind" {
+            fn palloc(size: usize) -> *mut c_void;
+            fn lappend(list: *mut pg_sys::List, item: *mut c_void) -> *mut pg_sys::List;
         }
-        // SAFETY: `new`'s promise; the hook is restored even if the check fails.
+        // SAFETY: the plan was just made, in the current memory context.
         unsafe {
-            let _restore = Restore((&raw mut pg_sys::ExecutorCheckPerms_hook).replace(None));
-            compat::may_read(self.get())
+            let item = palloc(size_of::<PlanInvalItem>());
+            item.cast::<PlanInvalItem>().write(PlanInvalItem {
+                type_: NodeTag::T_PlanInvalItem,
+                cacheId: MARK,
+                hashValue: mark,
+            });
+            (*self.0).invalItems = lappend((*self.0).invalItems, item);
+        }
+    }
+
+    #[inline]
+    pub fn mark(self) -> Option<u32> {
+        // SAFETY: the plan's own list of such items.
+        unsafe {
+            list::items::<PlanInvalItem>(self.get().invalItems)
+                .find_map(|item| ((*item).cacheId == MARK).then_some((*item).hashValue))
         }
     }
 
@@ -343,6 +364,25 @@ impl Plan {
                 payload: payload.ptr_value.cast(),
             })
         }
+    }
+}
+
+/// While it lives, no other extension hears of a check of table privileges.
+pub(super) struct Unaudited(pg_sys::ExecutorCheckPerms_hook_type);
+
+impl Unaudited {
+    #[inline]
+    pub fn begin() -> Unaudited {
+        // SAFETY: a global of the backend's one thread.
+        Unaudited(unsafe { (&raw mut pg_sys::ExecutorCheckPerms_hook).replace(None) })
+    }
+}
+
+impl Drop for Unaudited {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: puts back what was taken.
+        unsafe { pg_sys::ExecutorCheckPerms_hook = self.0 }
     }
 }
 

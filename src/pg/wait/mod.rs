@@ -1,5 +1,7 @@
 //! Waiting for another backend, and seeing what that one waits for.
 
+pub mod timeouts;
+
 use pgrx::{Array, IntoDatum, check_for_interrupts, pg_sys};
 
 use super::compat;

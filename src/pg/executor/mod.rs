@@ -1,12 +1,14 @@
 //! A statement in the executor, and the portal that runs it.
 
+pub mod portal;
+
 use std::ffi::{c_int, c_void};
 
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, QueryDesc, ffi::pg_guard_ffi_boundary};
 
 use super::params::Params;
-use super::plan::{CLIENT_OPTIONS, Plan, StandIn};
+use super::plan::{Plan, REPLACEMENT_OPTIONS, StandIn};
 use super::snapshot::Snapshot;
 use super::{compat, list};
 
@@ -63,6 +65,10 @@ impl Executor {
         Params(self.get().params)
     }
 
+    pub fn has_params(self) -> bool {
+        !self.get().params.is_null()
+    }
+
     pub fn snapshot(&self) -> Snapshot<'_> {
         // SAFETY: the descriptor keeps its snapshot registered.
         Snapshot::new(unsafe { &*self.get().snapshot })
@@ -109,9 +115,21 @@ impl Executor {
         // SAFETY: the planner gets a private copy, under the snapshot that starting the executor pushed.
         unsafe {
             let (query, desc) = (deferred.copy_query(), self.get());
-            let plan = pg_sys::planner(query, desc.sourceText, CLIENT_OPTIONS, desc.params);
+            let plan = pg_sys::planner(query, desc.sourceText, REPLACEMENT_OPTIONS, desc.params);
             Plan(plan)
         }
+    }
+
+    /// The real plan of a stand-in, made now if it was deferred.
+    #[inline]
+    pub fn real_plan(self, stand_in: StandIn) -> Plan {
+        #[cold]
+        fn unwrap(plan: Plan) -> Plan {
+            plan.as_stand_in().and_then(StandIn::real).unwrap_or(plan)
+        }
+        stand_in
+            .real()
+            .unwrap_or_else(|| unwrap(self.plan_now(stand_in)))
     }
 
     /// Whether starting the real plan opened the relation at this place of its range table.
