@@ -84,7 +84,7 @@ fn a_malformed_hint_names_the_word() {
 }
 
 #[test]
-fn quoted_text_and_inner_comments_stay_in_the_body_and_are_no_hints() {
+fn quoted_text_and_inner_comments_stay_in_the_body_and_say_nothing() {
     for text in [
         "SELECT '-- query_cache: off'",
         "SELECT 'it''s -- query_cache: off'",
@@ -92,9 +92,8 @@ fn quoted_text_and_inner_comments_stay_in_the_body_and_are_no_hints() {
         "SELECT E'\\' -- query_cache: off'",
         "SELECT E'a' -- goes on\n'\\' -- query_cache: off'",
         "SELECT $a$ $$ -- query_cache: off $a$",
-        "SELECT /* query_cache: off */ 1",
-        "SELECT 1 -- query_cache: off\n+ 2",
-        "/*+ SeqScan(t) query_cache: off */ SELECT 1",
+        "SELECT /* a query */ 1",
+        "SELECT '/* query_cache: off */' /* one */ || 'a'",
         "SELECT 1 /*+ SeqScan(t) */",
     ] {
         assert_eq!((hints(text), body(text)), (Hints::default(), text));
@@ -209,7 +208,7 @@ fn each_statement_of_a_message_gets_its_own_hints_on_every_major() {
 #[test]
 fn the_fuzzed_properties_hold_on_random_scraps() {
     let scraps: Vec<_> =
-        "'|\"|$|$a$|--|/*|*/|/*+|\\|\n| |;|e|u&|1|(|query_cache:|ttl=|tag=|explain|é"
+        "'|\"|$|$a$|--|/*|*/|/*+|\\|\n| |;|e|u&|1|(|query_cache:|ttl=|tag=|explain|é|\u{201c}|\u{200b}|\u{ff1a}|query cache |no |off"
             .split('|')
             .collect();
     let mut rng = Rng::with_seed(2);

@@ -1,14 +1,21 @@
-//! Finds a statement's own text, and the hints in the comments around it.
+//! Finds a statement's own text, and the hints in its comments.
 //!
-//! Comments inside a statement are part of its text and never hints, so the usual
-//! statement is only looked at from its two ends.
+//! Comments inside a statement are part of its text. The usual statement has none, which one search
+//! for two bytes shows, and so is never lexed.
 
+mod comment;
+mod cursor;
+mod fold;
 mod lexer;
 mod parse;
 mod words;
 
+use std::ops::Range;
+
+pub use fold::{Decode, decode_utf8};
 use lexer::{Kind, Lexer, is_space};
 use memchr::{memchr2, memmem, memrchr, memrchr3};
+use parse::Fault;
 pub use parse::{Hints, MAX_TAG_BYTES, Malformed};
 pub use words::{Word, words};
 
@@ -20,9 +27,14 @@ pub struct Scanned<'a> {
     pub hints: Result<Hints, Malformed>,
 }
 
-/// Scans one statement. `standard_strings` is `standard_conforming_strings`.
+/// Scans one statement in UTF-8. `standard_strings` is `standard_conforming_strings`.
 pub fn scan(text: &[u8], standard_strings: bool) -> Scanned<'_> {
-    scan_after(text, standard_strings, |_| 0)
+    scan_after(text, standard_strings, decode_utf8, |_| 0)
+}
+
+/// [`statement_in`] for UTF-8.
+pub fn statement(source: &[u8], location: i32, len: i32, standard_strings: bool) -> Scanned<'_> {
+    statement_in(decode_utf8, source, location, len, standard_strings)
 }
 
 /// Scans the statement that a `Query`'s `stmt_location` and `stmt_len` mark in a message.
@@ -30,7 +42,13 @@ pub fn scan(text: &[u8], standard_strings: bool) -> Scanned<'_> {
 /// Comments between two statements belong to the second, and those after the last
 /// semicolon to the last. The body leaves out `PREPARE name AS` and `EXPLAIN (options)`,
 /// and hints count on either side of those.
-pub fn statement(source: &[u8], location: i32, len: i32, standard_strings: bool) -> Scanned<'_> {
+pub fn statement_in(
+    decode: Decode,
+    source: &[u8],
+    location: i32,
+    len: i32,
+    standard_strings: bool,
+) -> Scanned<'_> {
     let (start, end) = match (usize::try_from(location), usize::try_from(len)) {
         (Ok(start), Ok(len)) if len > 0 && start + len <= source.len() => (start, start + len),
         (Ok(start), _) if start <= source.len() => (start, source.len()),
@@ -39,7 +57,7 @@ pub fn statement(source: &[u8], location: i32, len: i32, standard_strings: bool)
     let start = after_previous_statement(&source[..start], standard_strings);
     let is_last = Lexer::new(&source[end..], standard_strings).all(|token| token.kind.is_filler());
     let end = if is_last { source.len() } else { end };
-    scan_after(&source[start..end], standard_strings, wrapper_len)
+    scan_after(&source[start..end], standard_strings, decode, wrapper_len)
 }
 
 /// Whether `tail`, the start of what follows a statement, already shows that another follows.
@@ -49,53 +67,76 @@ pub fn shows_next_statement(tail: &[u8]) -> bool {
     code.is_some_and(|token| token.start + 1 < tail.len())
 }
 
-fn scan_after(text: &[u8], standard_strings: bool, prefix: fn(&[u8]) -> usize) -> Scanned<'_> {
-    let mut edges = Edges {
+fn scan_after(
+    text: &[u8],
+    standard_strings: bool,
+    decode: Decode,
+    prefix: fn(&[u8]) -> usize,
+) -> Scanned<'_> {
+    let mut comments = Comments {
         text,
+        decode,
         hints: Ok(Hints::default()),
         first_kept: None,
     };
-    let mut first = edges.skip_filler(0);
+    let mut first = comments.skip_filler(0);
     let skipped = prefix(&text[first..]);
     if skipped > 0 {
-        first = edges.skip_filler(first + skipped);
+        if first_opener(&text[first..first + skipped]).is_some() {
+            let tokens = Lexer::new(&text[first..first + skipped], standard_strings);
+            for token in tokens.filter(|token| token.kind == Kind::Comment) {
+                comments.read(first + token.start..first + token.end, false);
+            }
+        }
+        first = comments.skip_filler(first + skipped);
     }
-    let start = edges.first_kept.unwrap_or(first);
+    let start = comments.first_kept.unwrap_or(first);
 
     let padding = |byte: &&u8| is_space(**byte) || **byte == b';';
     let mut end = text.len() - text[first..].iter().rev().take_while(padding).count();
-    if text[first..end].ends_with(b"*/") || last_line_has_dashes(&text[first..end]) {
-        // Only lexing from the start tells a comment from the inside of a string.
-        let code = Lexer::new(&text[first..], standard_strings).filter(|t| !t.kind.is_filler());
-        end = first + code.last().map_or(0, |token| token.end);
-        let tail = end;
-        for token in Lexer::new(&text[tail..], standard_strings) {
-            if token.kind == Kind::Comment && edges.comment(tail + token.start, tail + token.end) {
-                end = tail + token.end;
-            }
+    if let Some(opener) = first_opener(&text[first..end]) {
+        let rest = &text[first + opener..end];
+        if rest.ends_with(b"*/") || last_line_has_dashes(rest) || comment::mentions_query(rest) {
+            end = comments.read_rest(first, standard_strings);
         }
     }
     Scanned {
         body: &text[start..end],
-        hints: edges.hints,
+        hints: comments.hints,
     }
 }
 
-/// What the comments around a statement have said so far.
-struct Edges<'a> {
+/// The first `--` or `/*`, which may be in a string.
+#[inline]
+fn first_opener(text: &[u8]) -> Option<usize> {
+    let mut at = 0;
+    loop {
+        at += memchr2(b'-', b'/', &text[at..])?;
+        if let [b'-', b'-', ..] | [b'/', b'*', ..] = text[at..] {
+            return Some(at);
+        }
+        at += 1;
+    }
+}
+
+/// What a statement's comments have said so far.
+struct Comments<'a> {
     text: &'a [u8],
+    decode: Decode,
     hints: Result<Hints, Malformed>,
     first_kept: Option<usize>,
 }
 
-impl Edges<'_> {
+impl Comments<'_> {
     fn skip_filler(&mut self, mut at: usize) -> usize {
         loop {
             match self.text.get(at) {
                 Some(&byte) if is_space(byte) || byte == b';' => at += 1,
                 Some(b'-' | b'/') => match lexer::comment_end(self.text, at) {
                     Some(end) => {
-                        self.comment(at, end);
+                        let is_kept = self.text[at..].starts_with(b"/*+");
+                        self.first_kept = self.first_kept.or(is_kept.then_some(at));
+                        self.read(at..end, is_kept);
                         at = end;
                     }
                     None => return at,
@@ -105,19 +146,37 @@ impl Edges<'_> {
         }
     }
 
-    /// Reads one comment, and says whether it must stay in the body.
-    fn comment(&mut self, start: usize, end: usize) -> bool {
-        let comment = &self.text[start..end];
-        if comment.starts_with(b"/*+") {
-            self.first_kept.get_or_insert(start);
-            return true;
+    /// Reads the comments from the statement's first token on, and returns where the body ends.
+    #[inline(never)]
+    fn read_rest(&mut self, first: usize, standard_strings: bool) -> usize {
+        let text = &self.text[first..];
+        let (mut end, mut found) = (0, Vec::new());
+        // Only lexing from the start tells a comment from the inside of a string.
+        for token in Lexer::new(text, standard_strings) {
+            if token.kind == Kind::Comment {
+                found.push(token);
+            }
+            if !token.kind.is_filler() || text[token.start..].starts_with(b"/*+") {
+                end = token.end;
+            }
         }
-        if let Ok(hints) = &mut self.hints
-            && let Err(malformed) = hints.read_comment(comment)
-        {
-            self.hints = Err(malformed);
+        for token in found {
+            self.read(first + token.start..first + token.end, token.start < end);
         }
-        false
+        first + end
+    }
+
+    fn read(&mut self, place: Range<usize>, is_in_body: bool) {
+        let Ok(hints) = &mut self.hints else { return };
+        let refreshed = hints.refresh;
+        match comment::read(&self.text[place], self.decode, hints) {
+            Err(malformed) => self.hints = Err(malformed),
+            // The comment is part of the key, so the entry that was meant would stay as it is.
+            Ok(()) if is_in_body && hints.refresh && !refreshed => {
+                self.hints = Err(Malformed::new(b"refresh", Fault::InKey));
+            }
+            Ok(()) => {}
+        }
     }
 }
 

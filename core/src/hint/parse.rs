@@ -1,13 +1,11 @@
 //! The words of a hint comment.
 
-use super::lexer::{comment_end, is_name_part, is_space};
+use super::cursor::{Cursor, QUOTES};
+use super::fold::Folded;
 use std::fmt;
 use std::time::Duration;
 
 pub const MAX_TAG_BYTES: usize = 63;
-const MARKER: &[u8] = b"query_cache";
-/// What a word processor or a web page leaves in pasted text.
-const NO_BREAK_SPACE: &[u8] = "\u{a0}".as_bytes();
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Hints {
@@ -28,15 +26,18 @@ pub struct Malformed {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Fault {
+pub(super) enum Fault {
     Empty,
     Unknown,
     Duration,
     Tag,
+    Marker,
+    Misplaced,
+    InKey,
 }
 
 impl Malformed {
-    fn new(word: &[u8], fault: Fault) -> Self {
+    pub(super) fn new(word: &[u8], fault: Fault) -> Self {
         // The server's encoding is unknown here, and ASCII is valid in all of them.
         let printable = |&byte: &u8| match byte {
             b' '..=b'~' => char::from(byte).to_string(),
@@ -58,6 +59,12 @@ impl fmt::Display for Malformed {
                 "\"{word}\" needs a number with a unit (us, ms, s, min, h or d)"
             ),
             Fault::Tag => write!(f, "\"{word}\" needs a name of 1 to {MAX_TAG_BYTES} bytes"),
+            Fault::Marker => write!(f, "write \"query_cache:\" in place of \"{word}\""),
+            Fault::Misplaced => write!(f, "\"{word}\" must begin a comment of its own"),
+            Fault::InKey => write!(
+                f,
+                "\"{word}\" must be in a plain comment before or after the statement"
+            ),
         }
     }
 }
@@ -65,59 +72,40 @@ impl fmt::Display for Malformed {
 impl std::error::Error for Malformed {}
 
 impl Hints {
-    /// Adds what a comment says, given with its delimiters. Most say nothing.
-    pub(super) fn read_comment(&mut self, comment: &[u8]) -> Result<(), Malformed> {
-        let mut text = Cursor(match comment {
-            [b'/', b'*', inner @ .., b'*', b'/'] => inner,
-            _ => &comment[2..],
-        });
-        text.skip_blanks(b"*-");
-        if let Some(on) = pgpool_hint(text) {
-            self.set_mode(on);
-            return Ok(());
-        }
-        if !text.take_keyword(MARKER) {
-            return Ok(());
-        }
-        if text.take_sign(b':') || text.take_sign(b'=') {
-            return self.read_words(text);
-        }
-        // Without the colon it is prose, unless every word is ours.
-        if Hints::default().read_words(text).is_ok() {
-            return self.read_words(text);
-        }
-        Ok(())
-    }
-
-    fn set_mode(&mut self, on: bool) {
+    pub(super) fn set_mode(&mut self, on: bool) {
         self.mode = Some(on && self.mode != Some(false));
         self.refresh &= self.mode == Some(true);
     }
 
-    fn read_words(&mut self, mut text: Cursor<'_>) -> Result<(), Malformed> {
+    pub(super) fn read_words(
+        &mut self,
+        mut text: Cursor<'_>,
+        comment: &Folded<'_>,
+    ) -> Result<(), Malformed> {
         text.skip_blanks(b",;*");
         if text.0.is_empty() {
             return Err(Malformed::new(b"query_cache:", Fault::Empty));
         }
         while !text.0.is_empty() {
             let from = text.0;
-            self.read_word(&mut text).map_err(|fault| {
-                Malformed::new(from[..from.len() - text.0.len()].trim_ascii(), fault)
+            self.read_word(&mut text, comment).map_err(|fault| {
+                let word = from[..from.len() - text.0.len()].trim_ascii();
+                Malformed::new(comment.as_typed(word), fault)
             })?;
             text.skip_blanks(b",;*");
         }
         Ok(())
     }
 
-    fn read_word(&mut self, text: &mut Cursor<'_>) -> Result<(), Fault> {
+    fn read_word(&mut self, text: &mut Cursor<'_>, comment: &Folded<'_>) -> Result<(), Fault> {
         let name = text.take_word().to_ascii_lowercase();
-        let value = text.take_sign(b'=').then(|| text.take_word());
+        let value = text.take_sign(b'=').then(|| text.take_value());
         match (name.as_slice(), value) {
             (b"on" | b"off", None) => {}
             (b"refresh", None) => self.refresh = true,
             (b"ttl", _) => self.ttl = Some(duration(value, text).ok_or(Fault::Duration)?),
             (b"stale", _) => self.stale = Some(duration(value, text).ok_or(Fault::Duration)?),
-            (b"tag", _) => self.tag = Some(tag(value).ok_or(Fault::Tag)?),
+            (b"tag", _) => self.tag = Some(tag(value, comment).ok_or(Fault::Tag)?),
             _ => return Err(Fault::Unknown),
         }
         self.set_mode(name != b"off");
@@ -125,19 +113,13 @@ impl Hints {
     }
 }
 
-fn pgpool_hint(mut text: Cursor<'_>) -> Option<bool> {
-    let on = text.take_keyword(b"force");
-    let named = (on || text.take_keyword(b"no"))
-        && text.take_keyword(b"query")
-        && text.take_keyword(b"cache");
-    text.skip_blanks(b"*");
-    (named && text.0.is_empty()).then_some(on)
-}
-
-fn tag(value: Option<&[u8]>) -> Option<Vec<u8>> {
-    let name = value?;
-    let fits = (1..=MAX_TAG_BYTES).contains(&name.len()) && !matches!(name[0], b'\'' | b'"');
-    fits.then(|| name.to_owned())
+/// A quote at its start has not been closed.
+fn tag(value: Option<&[u8]>, comment: &Folded<'_>) -> Option<Vec<u8>> {
+    let name = comment
+        .as_typed(value.filter(|name| !QUOTES.iter().any(|quote| name.first() == Some(quote)))?);
+    (1..=MAX_TAG_BYTES)
+        .contains(&name.len())
+        .then(|| name.to_owned())
 }
 
 /// A number and its unit, which may be the next word. Only zero needs none.
@@ -168,69 +150,4 @@ fn unit_micros(unit: &[u8]) -> Option<f64> {
         b"d" | b"day" | b"days" => 86400e6,
         _ => return None,
     })
-}
-
-/// What is left of a comment. Each `take_` skips blanks first.
-#[derive(Clone, Copy)]
-struct Cursor<'a>(&'a [u8]);
-
-impl<'a> Cursor<'a> {
-    /// Skips white space, nested comments and the bytes in `also`.
-    fn skip_blanks(&mut self, also: &[u8]) {
-        while let Some(&byte) = self.0.first() {
-            let len = match byte {
-                _ if is_space(byte) || also.contains(&byte) => 1,
-                _ if self.0.starts_with(NO_BREAK_SPACE) => NO_BREAK_SPACE.len(),
-                _ => match comment_end(self.0, 0) {
-                    Some(end) => end,
-                    None => return,
-                },
-            };
-            self.0 = &self.0[len..];
-        }
-    }
-
-    fn take_sign(&mut self, sign: u8) -> bool {
-        let mut ahead = *self;
-        ahead.skip_blanks(b"");
-        let found = ahead.0.first() == Some(&sign);
-        if found {
-            self.0 = &ahead.0[1..];
-        }
-        found
-    }
-
-    fn take_keyword(&mut self, keyword: &[u8]) -> bool {
-        self.skip_blanks(b"");
-        let Some((word, rest)) = self.0.split_at_checked(keyword.len()) else {
-            return false;
-        };
-        let found = word.eq_ignore_ascii_case(keyword)
-            && !(rest.first()).is_some_and(|&byte| byte.is_ascii() && is_name_part(byte));
-        if found {
-            self.0 = rest;
-        }
-        found
-    }
-
-    /// The next word, or what a pair of quotes holds.
-    fn take_word(&mut self) -> &'a [u8] {
-        self.skip_blanks(b"");
-        if let [quote @ (b'\'' | b'"'), rest @ ..] = self.0
-            && let Some(len) = memchr::memchr(*quote, rest)
-        {
-            self.0 = &rest[len + 1..];
-            return &rest[..len];
-        }
-        let ends_word = |rest: &[u8]| {
-            is_space(rest[0])
-                || b",;=".contains(&rest[0])
-                || rest.starts_with(b"/*")
-                || rest.starts_with(NO_BREAK_SPACE)
-        };
-        let len = (0..self.0.len()).find(|&at| ends_word(&self.0[at..]));
-        let (word, rest) = self.0.split_at(len.unwrap_or(self.0.len()));
-        self.0 = rest;
-        word
-    }
 }
