@@ -29,7 +29,8 @@ jobs:
         labels: [datname]
         values: [entries, used_bytes]
         query: |
-          SELECT d.datname::text, coalesce(entries, 0)::float8 AS entries, coalesce(used_bytes, 0)::float8 AS used_bytes
+          SELECT query_cache.database_name(d.oid) AS datname,
+                 coalesce(entries, 0)::float8 AS entries, coalesce(used_bytes, 0)::float8 AS used_bytes
           FROM pg_catalog.pg_database d LEFT JOIN query_cache.database_counts() ON datid = d.oid
           WHERE NOT d.datistemplate
 
@@ -38,7 +39,8 @@ jobs:
         labels: [datname]
         values: [hits, misses, bypasses, recomputed, saved_seconds]
         query: |
-          SELECT d.datname::text, coalesce(hits, 0)::float8 AS hits, coalesce(misses, 0)::float8 AS misses,
+          SELECT query_cache.database_name(d.oid) AS datname,
+                 coalesce(hits, 0)::float8 AS hits, coalesce(misses, 0)::float8 AS misses,
                  coalesce(bypasses, 0)::float8 AS bypasses, coalesce(recomputed, 0)::float8 AS recomputed,
                  coalesce(saved_ms, 0) / 1000 AS saved_seconds
           FROM pg_catalog.pg_database d LEFT JOIN query_cache.database_counts() ON datid = d.oid

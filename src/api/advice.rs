@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use pgrx::prelude::*;
 
 use super::tables;
-use crate::pg::text::{self, Text};
-use crate::pg::{Oid, catalog, regions, relation, session};
+use crate::pg::text::{self, Text, encoding};
+use crate::pg::{Oid, regions, relation, session};
 use crate::query::policy::{self, Policy};
 use crate::settings;
 use crate::shared::counters::{self, Counter, Counts};
@@ -67,11 +67,21 @@ fn time(microseconds: u64) -> String {
 }
 
 fn on_statement(statement: Statement) -> Option<Suggestion> {
-    let is_visible = statement.role == session::role() || session::may_read_all_stats();
-    if !is_visible || statement.runs < MIN_RUNS {
+    let is_own = statement.role == session::role();
+    if !(is_own || session::may_read_all_stats()) || statement.runs < MIN_RUNS {
         return None;
     }
-    let text = catalog::to_utf8(&statement.text);
+    let text = encoding::to_utf8(match statement.is_whole {
+        true => &statement.text,
+        false => encoding::clip(&statement.text),
+    });
+    // Another role's statement would run with the privileges of whoever takes the advice.
+    let is_runnable = is_own && statement.is_whole && encoding::client_can_take(&statement.text);
+    let whose = if is_own {
+        "This query"
+    } else {
+        "This query of another role"
+    };
     let ran = format!(
         "ran {} times, for {} in all",
         statement.runs,
@@ -94,7 +104,7 @@ fn on_statement(statement: Statement) -> Option<Suggestion> {
                     "If an answer may be {bound} old, add the hint {hint} to this query. Otherwise pass it a rounded time as a parameter."
                 ),
                 "is bypassed only because it reads the clock, as now() does",
-                match statement.is_whole {
+                match is_runnable {
                     true => format!("{hint} {text}"),
                     false => format!("SET query_cache.max_staleness = '{bound}'"),
                 },
@@ -113,7 +123,7 @@ fn on_statement(statement: Statement) -> Option<Suggestion> {
     Some(Suggestion {
         kind,
         advice,
-        evidence: format!("This query {ran}, and {why}: {text}{more}"),
+        evidence: format!("{whose} {ran}, and {why}: {text}{more}"),
         sql,
         at_stake_us: statement.total_us,
     })

@@ -43,14 +43,12 @@ fn entries() -> TableIterator<
             shown(header.id),
             head.as_ref()
                 .map_or("<insufficient privilege>".into(), |_| {
-                    Text(text_of_key(key).to_vec())
+                    Text::of(text_of_key(key))
                 }),
             meta.role.into(),
             head.as_ref()
                 .map(|head| head.relations().map(Into::into).collect()),
-            head.as_ref()
-                .and_then(|head| head.tag)
-                .map(|tag| Text(tag.into())),
+            head.as_ref().and_then(|head| head.tag).map(Text::of),
             shown(meta.rows),
             shown(header.bytes),
             header.hits as i64,

@@ -2,6 +2,7 @@ use pgrx::datum::TimestampWithTimeZone;
 use pgrx::prelude::*;
 
 use crate::disk;
+use crate::pg::text::{self, Text};
 use crate::reason::Cause;
 use crate::shared::counters::{self, Counter, Counts};
 use crate::shared::{self, evidence, tables};
@@ -108,6 +109,13 @@ fn database_counts() -> TableIterator<
             counts.get(Counter::SavedMicroseconds) as f64 / 1000.0,
         )
     }))
+}
+
+/// A database's name as valid text, whatever encoding it was given in.
+#[pg_extern]
+fn database_name(datid: pg_sys::Oid) -> Option<Text> {
+    super::enter();
+    text::database_name(datid.to_u32())
 }
 
 /// The bypasses of each database, by reason.

@@ -72,12 +72,12 @@ fn tables() -> TableIterator<
             counts.invalidations as i64,
             super::milliseconds(counts.saved_us),
             super::milliseconds(counts.recompute_us),
-            Text(policy::of(oid).word().to_bytes().into()),
+            Text::of(policy::of(oid).word().to_bytes()),
             tracked
                 .remove(&oid)
                 .into_iter()
                 .flatten()
-                .map(Text)
+                .map(|column| Text::of(&column))
                 .collect(),
         )
     });

@@ -9,6 +9,7 @@ use query_cache_core::versions::Object;
 
 use crate::pg::invalidation::{self, Change};
 use crate::pg::plan::Source;
+use crate::pg::text::encoding;
 use crate::pg::{Local, catalog, guc, session, transaction};
 use crate::query::{self, Label};
 use crate::reason::Cause;
@@ -125,7 +126,8 @@ pub fn note_estimate(shape: u32, estimate: f64) {
 
 #[inline]
 pub fn scan(source: Source<'_>) -> hint::Scanned<'_> {
-    hint::statement(
+    hint::statement_in(
+        encoding::decode,
         source.text,
         source.location,
         source.length,

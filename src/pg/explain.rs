@@ -15,7 +15,7 @@ use pgrx::pg_sys::{
 use super::executor::Executor;
 use super::plan::Source;
 use super::statement::Parsed;
-use super::text::to_server;
+use super::text::encoding::to_client;
 use super::{Local, list, value};
 
 /// The text of the prepared statement that is being explained, and the values that it was given.
@@ -243,12 +243,12 @@ unsafe fn write(state: *mut ExplainState, name: &CStr, property: &Property) {
         match property {
             Property::Flag(flag) => pg_sys::ExplainPropertyBool(name, *flag, state),
             Property::Text(text) => {
-                pg_sys::ExplainPropertyText(name, to_server(text).as_ptr(), state)
+                pg_sys::ExplainPropertyText(name, to_client(text).as_ptr(), state)
             }
             Property::List(items) => {
                 let mut texts = null_mut();
                 for item in items {
-                    list::push(&mut texts, pg_sys::pstrdup(to_server(item).as_ptr()));
+                    list::push(&mut texts, pg_sys::pstrdup(to_client(item).as_ptr()));
                 }
                 pg_sys::ExplainPropertyList(name, texts, state);
             }

@@ -5,7 +5,7 @@ use std::ptr::null_mut;
 
 use pgrx::{PgLogLevel, PgSqlErrorCode, pg_sys};
 
-use super::text::to_server;
+use super::text::encoding::to_client;
 
 /// Raises an error that says what to do about it.
 pub fn fail(code: PgSqlErrorCode, message: impl Into<String>, hint: impl Into<String>) -> ! {
@@ -25,7 +25,7 @@ pub fn notice(message: &str) {
 
 /// pgrx's own reports are in UTF-8, whatever the database's encoding.
 fn send(level: PgLogLevel, code: PgSqlErrorCode, message: &str, hint: Option<&str>) {
-    let (message, hint) = (to_server(message), hint.map(to_server));
+    let (message, hint) = (to_client(message), hint.map(to_client));
     let mut data = pg_sys::ErrorData {
         elevel: level as c_int,
         sqlerrcode: code as c_int,

@@ -106,6 +106,36 @@ fn a_costly_query_that_reads_the_clock_should_accept_staleness() {
 }
 
 #[test]
+fn another_roles_statement_is_shown_but_never_offered_to_run() {
+    let (server, mut s) = start();
+    s.run("CREATE ROLE bob LOGIN; CREATE ROLE watcher LOGIN IN ROLE pg_read_all_stats, bob");
+    let mut bob = server.connect("postgres", "bob");
+    repeat(&mut bob, 4, &[RECENT]);
+    assert!(only(&mut bob, "accept_staleness").ends_with(RECENT));
+    for mut other in [s, server.connect("postgres", "watcher")] {
+        let sql = only(&mut other, "accept_staleness");
+        assert!(sql.starts_with("SET query_cache.max_staleness") && !sql.contains("SELECT"));
+        let evidence = other.value("SELECT evidence FROM query_cache.advice()");
+        assert!(evidence.contains("another role") && evidence.ends_with(RECENT));
+    }
+}
+
+#[test]
+fn no_name_breaks_out_of_the_advised_sql() {
+    let (_server, mut s) = start();
+    let name = "\"*/ \\'); \"\"\nDROP TABLE other; --\"";
+    s.run(&format!("CREATE TABLE {name} ({name} int)"));
+    let read = format!("SELECT count(*) FROM {name} WHERE {name} = 7");
+    let write = format!("INSERT INTO {name} VALUES (8)");
+    repeat(&mut s, 12, &[&write, &read]);
+    let sql = only(&mut s, "track_column");
+    s.run("SET standard_conforming_strings = off");
+    s.run(&sql).warm(&read);
+    s.run(&write).assert_hit(&read);
+    assert_eq!(s.rows("TABLE other"), "1");
+}
+
+#[test]
 fn a_repeated_result_that_is_too_large_needs_larger_entries() {
     let (server, mut s) = start_with(&[("query_cache.max_entry_size", "100kB")]);
     let large = sized(0, 500_000);

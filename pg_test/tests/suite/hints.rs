@@ -1,6 +1,6 @@
 //! Hints as people and their libraries write them, by every way of sending a statement.
 
-use crate::support::{SUM, each, start, start_with};
+use crate::support::{BUMP, SUM, each, start, start_with};
 
 const DEMAND: &[(&str, &str)] = &[("query_cache.mode", "demand")];
 
@@ -26,6 +26,8 @@ const ON: &[&str] = &[
     "@ /* query_cache: on */ /*action='index',controller='a%2Fb',traceparent='00-ab-01'*/;",
     "/*application:Shop,controller:orders*/ @ /* query_cache: on */",
     "/* force query cache */ @",
+    "/* query-cache\u{ff1a}\u{3000}on */ @",
+    "/* pg_query_cache = on */ @",
 ];
 
 #[test]
@@ -59,8 +61,7 @@ fn a_comment_that_only_looks_like_a_hint_is_none() {
         "/* my_query_cache: on */ @",
         "/* query_cache is slow here */ @",
         "/* /* query_cache: on */ */ @",
-        "/*+ query_cache: on */ @",
-        "SELECT /* query_cache: on */ sum(v) FROM t",
+        "@ /*line:active_record/query_cache.rb:36*/",
         "/* query_cache: on */ SET app.x = 1; @",
         "@ /*route='query_cache%3Aon'*/",
     ];
@@ -121,4 +122,33 @@ fn hints_on_execute_replace_those_of_the_prepared_statement() {
         s.assert_hit("EXECUTE r(1)");
         assert_eq!(s.rows("SELECT query_cache.invalidate_tag('outer')"), "1");
     }
+}
+
+#[test]
+fn a_near_miss_of_off_never_gets_a_stale_row() {
+    let (server, mut s) = start();
+    let mut writer = server.session();
+    s.run("SET query_cache.max_staleness = '1min'");
+    let forms = [
+        ("/* query-cache: off */ @", 0),
+        ("/* query cache off */ @", 0),
+        ("/*+ query_cache: off */ @", 0),
+        ("@ -- NO_QUERY_CACHE", 0),
+        ("SELECT /* query_cache: off */ sum(v) FROM t", 0),
+        ("SELECT sum(v) -- query_cache: stale=0\nFROM t", 0),
+        ("/* qeury_cache: off */ @", 1),
+        ("/* A report\n query_cache: off */ @", 1),
+        ("SELECT /* query_cache: refresh */ sum(v) FROM t", 1),
+    ];
+    each(&forms, |&(form, warnings)| {
+        let sql = form.replace('@', SUM);
+        s.run(&sql).notices();
+        let fresh = writer.run(BUMP).value(SUM);
+        assert_eq!(s.value(&sql), fresh);
+        assert_eq!(s.notices().len(), warnings);
+    });
+    s.warm(SUM);
+    s.assert_hit(&format!("{SUM} /*controller='query_cache',action='off'*/"));
+    s.assert_cached("SELECT /* see query_cache.rb */ sum(v) FROM t");
+    assert!(s.notices().is_empty());
 }

@@ -9,6 +9,7 @@ use std::ffi::{CString, c_int};
 
 use pgrx::pg_sys::{self, Datum, SysCacheIdentifier as Cache};
 
+pub use super::text::encoding::to_utf8;
 pub use {functions::*, operators::*, relations::*, types::*};
 
 use super::{Oid, tree::Expression, value};
@@ -44,36 +45,6 @@ impl Drop for Row {
         // SAFETY: `find` pinned it.
         unsafe { pg_sys::ReleaseSysCache(self.1) }
     }
-}
-
-/// Text in the database's encoding, for people to read.
-pub fn to_utf8(text: &[u8]) -> String {
-    // SAFETY: a conversion that stops at a character it cannot convert, into a buffer of the worst-case size.
-    unsafe {
-        let (from, to) = (
-            pg_sys::GetDatabaseEncoding(),
-            pg_sys::pg_enc::PG_UTF8 as c_int,
-        );
-        if !text.is_ascii() && from != to && pg_sys::IsTransactionState() {
-            let conversion = pg_sys::FindDefaultConversionProc(from, to);
-            if conversion != pg_sys::InvalidOid {
-                let (mut source, mut out) = (text.to_vec(), vec![0u8; text.len() * 4 + 1]);
-                let (length, room) = (source.len() as c_int, out.len() as c_int);
-                pg_sys::pg_do_encoding_conversion_buf(
-                    conversion,
-                    from,
-                    to,
-                    source.as_mut_ptr(),
-                    length,
-                    out.as_mut_ptr(),
-                    room,
-                    true,
-                );
-                return String::from_utf8_lossy(value::c_bytes(out.as_ptr().cast())).into_owned();
-            }
-        }
-    }
-    String::from_utf8_lossy(text).into_owned()
 }
 
 fn name(data: &pg_sys::NameData) -> String {

@@ -1,6 +1,6 @@
 //! Text and values on their way to a user.
 
-use std::ffi::{CString, c_int};
+pub mod encoding;
 
 use pgrx::callconv::{BoxRet, FcInfo};
 use pgrx::datum::Datum;
@@ -9,28 +9,32 @@ use pgrx::pgrx_sql_entity_graph::metadata::{
 };
 use pgrx::{IntoDatum, pg_sys};
 
-use super::{Oid, catalog, value};
+use super::{Oid, value};
+pub use encoding::to_server;
+use encoding::to_utf8;
 
-/// The reverse of [`catalog::to_utf8`]. A zero byte ends the text.
-pub fn to_server(text: &str) -> CString {
-    let before_zero = text.split('\0').next().unwrap_or_default();
-    let utf8 = CString::new(before_zero).expect("it has no zero byte");
-    if text.is_ascii() {
-        return utf8;
+/// `text` as an SQL string constant that reaches the client intact.
+pub fn literal(text: &str) -> String {
+    let text = to_server(text);
+    if encoding::client_can_take(text.as_bytes()) {
+        // SAFETY: takes and returns a C string.
+        return to_utf8(unsafe { value::c_bytes(pg_sys::quote_literal_cstr(text.as_ptr())) });
     }
-    // SAFETY: both are C strings; the result is the argument or is in the current memory context.
-    unsafe {
-        let (length, from) = (before_zero.len() as c_int, pg_sys::pg_enc::PG_UTF8 as c_int);
-        std::ffi::CStr::from_ptr(pg_sys::pg_any_to_server(utf8.as_ptr(), length, from)).to_owned()
-    }
+    let escape = |&byte: &u8| match byte {
+        b'\'' | b'\\' | 0x80.. => format!("\\x{byte:02x}"),
+        _ => char::from(byte).into(),
+    };
+    format!(
+        "E'{}'",
+        text.as_bytes().iter().map(escape).collect::<String>()
+    )
 }
 
-/// `text` as an SQL string constant.
-pub fn literal(text: &str) -> String {
-    // SAFETY: takes and returns a C string.
-    catalog::to_utf8(unsafe {
-        value::c_bytes(pg_sys::quote_literal_cstr(to_server(text).as_ptr()))
-    })
+/// The name of a database, which is in the encoding of whichever database it was given from.
+pub fn database_name(database: Oid) -> Option<Text> {
+    // SAFETY: a look-up that returns a C string, or null for a database that is gone.
+    let name = unsafe { value::c_bytes(pg_sys::get_database_name(database.into())) };
+    (!name.is_empty()).then(|| Text::of(&encoding::escape_for_utf8(name)))
 }
 
 /// A relation's name with its schema, quoted as SQL needs. `None` if it is gone.
@@ -40,7 +44,7 @@ pub fn qualified_name(relation: Oid) -> Option<String> {
         let name = pg_sys::get_rel_name(relation.into());
         let schema = pg_sys::get_namespace_name(pg_sys::get_rel_namespace(relation.into()));
         (!name.is_null() && !schema.is_null()).then(|| {
-            catalog::to_utf8(value::c_bytes(pg_sys::quote_qualified_identifier(
+            to_utf8(value::c_bytes(pg_sys::quote_qualified_identifier(
                 schema, name,
             )))
         })
@@ -48,11 +52,18 @@ pub fn qualified_name(relation: Oid) -> Option<String> {
 }
 
 /// A `text` in the database's encoding. pgrx would hand over a `String` as UTF-8 whatever that is.
-pub struct Text(pub Vec<u8>);
+pub struct Text(Vec<u8>);
+
+impl Text {
+    /// One character that the client lacks would otherwise fail a whole report.
+    pub fn of(text: &[u8]) -> Text {
+        Text(encoding::escape_for_client(text))
+    }
+}
 
 impl<T: AsRef<str>> From<T> for Text {
     fn from(text: T) -> Text {
-        Text(to_server(text.as_ref()).into_bytes())
+        Text::of(to_server(text.as_ref()).as_bytes())
     }
 }
 
