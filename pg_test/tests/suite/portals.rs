@@ -1,0 +1,232 @@
+//! A portal behaves as on a server without the library, whatever runs while it is open.
+
+use pg_test::wire::Reply;
+use pg_test::{Server, Wire};
+
+use crate::support::{TABLES, each, start};
+
+const SETUP: &str = "
+    CREATE ROLE bob;
+    CREATE INDEX t_v ON t (v);
+    CREATE TYPE mood AS ENUM ('sad');
+    CREATE TABLE moods AS SELECT 'sad'::mood AS m FROM t;
+    CREATE FUNCTION next_of(c refcursor) RETURNS text LANGUAGE plpgsql
+        AS $$ DECLARE r record; BEGIN FETCH c INTO r; RETURN r; END $$;
+    CREATE FUNCTION back(c refcursor) RETURNS void LANGUAGE plpgsql
+        AS $$ DECLARE r record; BEGIN FETCH PRIOR FROM c INTO r; END $$;
+    CREATE FUNCTION zero(c refcursor) RETURNS void LANGUAGE plpgsql
+        AS $$ BEGIN UPDATE t SET v = 0 WHERE CURRENT OF c; END $$;";
+const TIMES: &str = "SELECT (timestamptz '2024-01-01 00:00+00' + v * interval '1h')::text FROM t";
+
+/// Binds `query` to `portal` in a transaction. A step is a number of rows to fetch, or a statement
+/// in which `@` stands for the portal's name. Those use portals of their own, to spare the unnamed one.
+fn play(wire: &mut Wire, portal: &str, query: &str, steps: &[&str]) -> Vec<Reply> {
+    wire.run("BEGIN");
+    let mut replies = vec![wire.parse("", query, &[]).bind(portal, "", &[], &[]).sync()];
+    for step in steps {
+        replies.push(match step.parse() {
+            Ok(count) => wire.execute(portal, count).sync(),
+            Err(_) => {
+                wire.parse("", &step.replace('@', portal), &[]);
+                wire.bind("step", "", &[], &[]).execute("step", 0);
+                let reply = wire.sync();
+                wire.send(b'C', b"Pstep\0").sync();
+                reply
+            }
+        });
+    }
+    replies.push(wire.query("TABLE t FOR SHARE"));
+    replies.push(wire.query("ROLLBACK"));
+    replies.push(wire.query(query));
+    replies
+}
+
+/// Plays each case cold and then warm, on a named portal and on the unnamed one.
+fn assert_as_plain(cases: &[(&str, &[&str])]) {
+    let [plain, mut cached] = [Server::plain(), Server::plain()];
+    for server in [&plain, &cached] {
+        server.session().run(TABLES).run(SETUP);
+    }
+    cached.configure("shared_preload_libraries", "pg_query_cache");
+    cached.configure("query_cache.admission", "always");
+    cached.restart();
+    let mut s = cached.session();
+    s.run("CREATE EXTENSION pg_query_cache");
+    each(cases, |(query, steps)| {
+        for portal in ["p", ""] {
+            s.run("SELECT query_cache.invalidate()");
+            let (mut ours, mut theirs) = (cached.wire(), plain.wire());
+            for is_warm in [false, true] {
+                let hits = s.stat("hits");
+                assert_eq!(
+                    play(&mut ours, portal, query, steps),
+                    play(&mut theirs, portal, query, steps),
+                    "portal {portal:?}, warm: {is_warm}"
+                );
+                assert!(!is_warm || s.stat("hits") >= hits + 2);
+            }
+        }
+    });
+}
+
+#[test]
+fn what_changes_between_bind_and_execute_reaches_no_entry_and_fails_no_query() {
+    let json = "SELECT row_to_json(t)::text FROM t";
+    let folded = r"SELECT '\x41'::bytea::text, current_user FROM t";
+    assert_as_plain(&[
+        (json, &["ALTER TABLE t RENAME v TO w", "0"]),
+        (
+            json,
+            &[
+                "SAVEPOINT s",
+                "ALTER TABLE t RENAME v TO w",
+                "ROLLBACK TO s",
+                "0",
+            ],
+        ),
+        (
+            "SELECT m::text FROM moods",
+            &["ALTER TYPE mood RENAME VALUE 'sad' TO 'glad'", "0"],
+        ),
+        (
+            "TABLE moods",
+            &["ALTER TYPE mood RENAME VALUE 'sad' TO 'glad'", "0"],
+        ),
+        (
+            "SELECT current_user, v FROM t",
+            &["SET ROLE bob", "0", "RESET ROLE"],
+        ),
+        (
+            folded,
+            &[
+                "SET bytea_output = escape",
+                "SET ROLE bob",
+                "0",
+                "RESET ROLE",
+            ],
+        ),
+        (TIMES, &["SET timezone = 'Asia/Tokyo'", "0"]),
+        (
+            TIMES,
+            &["SELECT set_config('timezone', 'Asia/Tokyo', true)", "0"],
+        ),
+        (
+            TIMES,
+            &["SET timezone = 'Asia/Tokyo'", "RESET timezone", "0"],
+        ),
+        ("TABLE t", &["DELETE FROM t", "0"]),
+    ]);
+}
+
+#[test]
+fn a_setting_changed_between_fetches_applies_to_the_rows_not_yet_computed() {
+    let tokyo = "SET timezone = 'Asia/Tokyo'";
+    assert_as_plain(&[
+        (TIMES, &["1", tokyo, "1", "RESET timezone", "0"]),
+        (
+            TIMES,
+            &["SAVEPOINT s", "1", tokyo, "1", "ROLLBACK TO s", "0"],
+        ),
+        (&format!("{TIMES} ORDER BY 1"), &["1", tokyo, "0"]),
+        (
+            "SELECT current_user FROM t",
+            &["2", "SET ROLE bob", "0", "RESET ROLE"],
+        ),
+    ]);
+}
+
+#[test]
+fn where_current_of_changes_the_row_that_the_portal_is_on() {
+    let zero = "SELECT zero('@')";
+    assert_as_plain(&[
+        ("TABLE t", &["1", zero, "1", zero, "0"]),
+        ("TABLE t", &["3", zero]),
+        ("TABLE t", &["SELECT next_of('@')", zero, "0"]),
+        ("SELECT 1 FROM t", &["2", zero, "0"]),
+        ("TABLE t", &[zero]),
+        ("TABLE t", &["0", zero]),
+        ("SELECT v FROM t ORDER BY -v", &["1", zero]),
+    ]);
+}
+
+#[test]
+fn an_open_portal_keeps_its_tables_and_indexes_in_use() {
+    assert_as_plain(&[
+        (
+            "TABLE t",
+            &["SAVEPOINT s", "TRUNCATE t", "ROLLBACK TO s", "0"],
+        ),
+        ("SELECT id FROM t WHERE v = 10", &["0", "DROP INDEX t_v"]),
+    ]);
+}
+
+#[test]
+fn a_portal_that_fails_in_a_savepoint_leaves_nothing_behind() {
+    let fail = ["1", "SAVEPOINT s", "SELECT back('@')", "ROLLBACK TO s"];
+    let after = [
+        "RELEASE s",
+        "SET work_mem = '5MB'",
+        "SAVEPOINT z",
+        "COMMIT",
+        "BEGIN",
+    ];
+    assert_as_plain(&[
+        ("TABLE t", &[&fail[..], &after, &["TRUNCATE t"]].concat()),
+        ("SELECT v FROM t ORDER BY -v", &[&fail[..], &after].concat()),
+        ("TABLE t", &[&fail[..], &["0"]].concat()),
+    ]);
+}
+
+/// A portal on the second row of a stale entry, whose first row has since moved to the table's end.
+fn on_an_entry_in_another_order(query: &str) -> (Server, Wire) {
+    let (server, mut s) = start();
+    s.assert_cached(query);
+    s.run("UPDATE t SET v = v WHERE id = 1");
+    let mut wire = server.wire();
+    wire.run("SET query_cache.max_staleness = '1h'; BEGIN");
+    wire.parse("", query, &[]).bind("p", "", &[], &[]);
+    wire.execute("p", 2).sync().ok();
+    assert_eq!(wire.status(), "hit");
+    (server, wire)
+}
+
+#[test]
+fn a_plan_with_another_order_than_the_entry_neither_repeats_rows_nor_changes_the_wrong_one() {
+    let delete = "DELETE FROM t WHERE CURRENT OF p RETURNING id";
+    let (_server, mut wire) = on_an_entry_in_another_order("SELECT id FROM t");
+    assert_eq!(wire.run(delete), "2");
+    assert_eq!(wire.execute("p", 1).sync().text(), "3");
+    assert_eq!(wire.run(delete), "3");
+    assert_eq!(wire.execute("p", 0).sync().text(), "");
+
+    let (_server, mut wire) = on_an_entry_in_another_order("SELECT v / 30 FROM t");
+    let refused = wire.query(delete);
+    assert_eq!(refused.error().unwrap().field(b'C').unwrap(), "24000");
+}
+
+#[test]
+fn an_error_in_planning_does_not_admit_the_next_statement() {
+    let (_server, mut s) = start();
+    s.run("PREPARE p AS TABLE t").assert_cached("EXECUTE p");
+    s.run("BEGIN ISOLATION LEVEL SERIALIZABLE; SAVEPOINT s");
+    s.assert_error("SELECT 1 / 0", "22012");
+    s.run("ROLLBACK TO s").run("EXECUTE p");
+    assert!(s.last().reason.contains("SERIALIZABLE"));
+    assert_eq!(
+        s.number("SELECT count(*) FROM pg_locks WHERE mode = 'SIReadLock'"),
+        1
+    );
+}
+
+#[test]
+fn a_hint_on_execute_does_not_reach_an_execute_inside_a_function() {
+    let (server, mut s) = start();
+    s.run(
+        "CREATE FUNCTION total() RETURNS bigint LANGUAGE plpgsql
+             AS $$ DECLARE n bigint; BEGIN EXECUTE 'EXECUTE total' INTO n; RETURN n; END $$;
+         PREPARE total AS SELECT sum(v) FROM t; PREPARE calls AS SELECT total()",
+    );
+    s.assert_cached("EXECUTE total");
+    server.session().run("UPDATE t SET v = 0");
+    assert_eq!(s.rows("/* query_cache: stale=1h */ EXECUTE calls"), "0");
+}
