@@ -4,6 +4,7 @@ use pgrx::prelude::*;
 use crate::pg::text::{RegClass, Text};
 use crate::pg::{self, session};
 use crate::query::text_of_key;
+use crate::regions::Regions;
 use crate::result::Head;
 use crate::tiers;
 
@@ -54,7 +55,10 @@ fn entries() -> TableIterator<
             header.hits as i64,
             meta.compute_us as f64 / 1000.0,
             super::interval(now.saturating_sub(meta.stored_at)),
-            crate::cache::is_current(entry),
+            // Another role's regions could tell which values were written.
+            crate::cache::is_current(entry)
+                && (head.is_some()
+                    || Regions(Head::read_regions(&entry.head)).are_tables_unwritten()),
             tier,
         ));
     });

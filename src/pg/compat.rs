@@ -227,6 +227,16 @@ pub fn is_checked(entry: &RangeTblEntry) -> bool {
     by_major!(since 16 { entry.perminfoindex != 0 } else { entry.requiredPerms != 0 })
 }
 
+/// An empty SELECT in which the checked entries of `plan` find their privileges.
+pub fn select_with_permissions_of(plan: &PlannedStmt) -> pg_sys::Query {
+    let query = pg_sys::Query {
+        type_: NodeTag::T_Query,
+        commandType: pg_sys::CmdType::CMD_SELECT,
+        ..Default::default()
+    };
+    by_major!(since 16 { pg_sys::Query { rteperminfos: plan.permInfos, ..query } } else { _ = plan; query })
+}
+
 /// Adds to `plan` a copy of `entry`, of `query`, that serves for locks and privileges alone.
 ///
 /// # Safety

@@ -1,14 +1,19 @@
 //! From the conditions of one scan to a region.
 
 use crate::pg::regions::{
-    Column, Comparison, Constant, Expr, ExprKind, Place, Plan, Scalar, Scan, Strategy,
+    Column, Comparison, Constant, Encoding, Expr, ExprKind, Operator, Place, Plan, Scalar, Scan,
+    Strategy,
 };
-use query_cache_core::region::{Piece, Region, Value};
+use pgrx::check_for_interrupts;
+use query_cache_core::region::{Piece, Region, Union, Value};
+use std::cell::RefCell;
 use std::collections::HashMap;
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
 /// Deeper nests of AND and OR are taken to restrict nothing.
 const MAX_DEPTH: usize = 16;
+/// How many comparisons with a list are remembered.
+const REMEMBERED: usize = 64;
 
 /// A tracked column, and the column of a scan whose values it has.
 #[derive(Clone, Copy)]
@@ -19,10 +24,28 @@ pub struct Binding<'a> {
     pub scanned: i16,
 }
 
+impl Binding<'_> {
+    /// Equal for bindings that turn the same conditions into the same region.
+    pub fn key(&self) -> (usize, Encoding) {
+        (self.index, self.column.encoding())
+    }
+}
+
+/// The regions of comparisons with a list, which every partition's scan repeats.
+#[derive(Default)]
+pub struct Lists<'plan>(RefCell<Vec<List<'plan>>>);
+
+struct List<'plan> {
+    key: ((usize, Encoding), Operator),
+    array: Expr<'plan>,
+    region: Option<Region>,
+}
+
 pub struct Conditions<'a, 'plan> {
     pub plan: &'a Plan<'plan>,
     /// The plan's parameters that stand for a fixed expression.
     pub named: &'a HashMap<i32, Expr<'plan>>,
+    pub lists: &'a Lists<'plan>,
     pub scan: &'a Scan<'plan>,
     pub bindings: &'a [Binding<'a>],
 }
@@ -33,6 +56,11 @@ impl<'plan> Conditions<'_, 'plan> {
         self.all(&self.scan.conditions, MAX_DEPTH)
     }
 
+    /// A region that holds every row that meets one of the scan's conditions.
+    pub fn region_of(&self, condition: Expr<'plan>) -> Region {
+        self.one(condition, MAX_DEPTH)
+    }
+
     fn all(&self, conditions: &[Expr<'plan>], depth: usize) -> Region {
         conditions.iter().fold(Region::everything(), |all, one| {
             all.and(self.one(*one, depth))
@@ -40,6 +68,7 @@ impl<'plan> Conditions<'_, 'plan> {
     }
 
     fn one(&self, condition: Expr<'plan>, depth: usize) -> Region {
+        check_for_interrupts!();
         let truth = |expr, truth: bool| {
             let binding = self
                 .binding(expr)
@@ -82,12 +111,16 @@ impl<'plan> Conditions<'_, 'plan> {
                     .or_else(on_right)
                     .and_then(|(binding, is_left, other)| {
                         let comparison = binding.column.comparison(operator, is_left)?;
-                        compared(binding.index, &comparison, &self.constants(other, any)?)
+                        let other = self.resolved(other)?;
+                        if any {
+                            return self.listed(binding, operator, &comparison, other);
+                        }
+                        compared(binding.index, &comparison, &[self.plan.constant(other)?])
                     })
             }
             _ => None,
         };
-        region.unwrap_or_else(Region::everything)
+        region.unwrap_or_else(Region::unknown)
     }
 
     fn binding(&self, expr: Expr) -> Option<&Binding<'_>> {
@@ -97,31 +130,54 @@ impl<'plan> Conditions<'_, 'plan> {
             .find(|binding| binding.scanned == scanned)
     }
 
-    fn constants(&self, expr: Expr<'plan>, is_array: bool) -> Option<Vec<Constant>> {
-        let expr = match expr.kind() {
-            ExprKind::Param(id) => *self.named.get(&id)?,
-            _ => expr,
-        };
-        if is_array {
-            self.plan.elements(expr)
-        } else {
-            Some(vec![self.plan.constant(expr)?])
+    /// The expression that a subquery stands for.
+    fn resolved(&self, expr: Expr<'plan>) -> Option<Expr<'plan>> {
+        match expr.kind() {
+            ExprKind::Param(id) => self.named.get(&id).copied(),
+            ExprKind::Subquery(expr) => Some(expr),
+            _ => Some(expr),
         }
+    }
+
+    fn listed(
+        &self,
+        binding: &Binding,
+        operator: Operator,
+        comparison: &Comparison,
+        array: Expr<'plan>,
+    ) -> Option<Region> {
+        let (key, mut lists) = ((binding.key(), operator), self.lists.0.borrow_mut());
+        if let Some(list) = lists
+            .iter()
+            .find(|list| list.key == key && list.array.is_same(array))
+        {
+            return list.region.clone();
+        }
+        let region = compared(binding.index, comparison, &self.plan.elements(array)?);
+        if lists.len() < REMEMBERED {
+            lists.push(List {
+                key,
+                array,
+                region: region.clone(),
+            });
+        }
+        region
     }
 }
 
 /// The rows whose column passes `comparison` with one of `constants`. Nothing passes with NULL.
 fn compared(index: usize, comparison: &Comparison, constants: &[Constant]) -> Option<Region> {
-    let places = constants
-        .iter()
-        .filter(|constant| !constant.is_null())
-        .map(|constant| comparison.place(constant));
-    let places: Vec<_> = places.collect::<Option<_>>()?;
-    let pieces = places.iter().filter_map(|place| match place {
-        Place::At(scalar) => Some(around(comparison.strategy, scalar)),
-        Place::Among(equal) => around_integers(comparison.strategy, equal),
-    });
-    Some(Region::of(index, pieces))
+    let mut union = Union::of(index);
+    for constant in constants.iter().filter(|constant| !constant.is_null()) {
+        check_for_interrupts!();
+        match comparison.place(constant)? {
+            Place::At(scalar) => union.add(around(comparison.strategy, &scalar)),
+            Place::Among(equal) => around_integers(comparison.strategy, &equal)
+                .into_iter()
+                .for_each(|piece| union.add(piece)),
+        }
+    }
+    Some(union.region())
 }
 
 fn around(strategy: Strategy, scalar: &Scalar) -> Piece<'_> {

@@ -1,7 +1,7 @@
 //! The regions that an entry depends on, in place of whole tables.
 //!
 //! ```text
-//! regions = nothing | epoch: u64, { table: u32, length: u32, layout: u64, position: u64, stamp: u64, region }
+//! regions = nothing | epoch: u64, { table: u32, lengths: [u16; 2], layout: u64, position: u64, stamp: u64, region, narrowed }
 //! ```
 //! The fields have a fixed width, so that the positions can be advanced in place.
 
@@ -10,7 +10,10 @@ use std::cmp::Ordering;
 use std::collections::HashMap;
 use std::rc::Rc;
 
-use query_cache_core::region::{Finding, Log, Order, RegionRef, Suspects, Table, overlaps};
+use pgrx::check_for_interrupts;
+use query_cache_core::region::{
+    Finding, Log, Order, RegionRef, Suspects, Table, overlaps, overlaps_within,
+};
 use query_cache_core::versions::{self as core, Object, Stamp};
 
 use super::scans::regions_read;
@@ -39,6 +42,8 @@ pub struct Dependency<'a> {
     /// Of the whole table when the entry was computed. It need not be current.
     pub stamp: Stamp,
     region: RegionRef<'a>,
+    /// Where `region` is what a policy or a view shows, the part that the query's own conditions leave.
+    narrowed: Option<RegionRef<'a>>,
 }
 
 /// Whether this is the rows of a tracked table, of which a query may turn out to need only some.
@@ -67,10 +72,11 @@ pub fn narrow(
         false => regions_read(&Plan::of(executor), &layouts),
     };
     let mut bytes = Vec::new();
-    regions.retain(|&relation, region| {
-        if region.as_ref().is_everything() || !may_narrow(relation) {
+    regions.retain(|&relation, reach| {
+        check_for_interrupts!();
+        let Some((region, narrowed)) = reach.regions().filter(|_| may_narrow(relation)) else {
             return false;
-        }
+        };
         let (layout, slot) = (
             layouts[&relation].fingerprint,
             versions::id_of(Object::Rows(relation)),
@@ -81,7 +87,8 @@ pub fn narrow(
             // Before the position, so that the log has every writer that the stamp counts.
             stamp: Stamp::new(slot, versions::slot(slot).version()),
             position: logs::read(logs::table(relation, layout), Log::head),
-            region: region.as_ref(),
+            region,
+            narrowed,
         };
         dependency
             .check(&snapshot)
@@ -122,6 +129,12 @@ impl<'a> Regions<'a> {
                 .all(|dependency| dependency.check(&AllEnded).is_some())
     }
 
+    /// The same by whole tables, which tells nothing of the values that were written.
+    pub fn are_tables_unwritten(self) -> bool {
+        self.iter()
+            .all(|dependency| versions::is_current(dependency.stamp.0))
+    }
+
     /// Whether a result with these regions is exact for `snapshot`. `may_be_stale` is asked about
     /// each that is not, and an error names one that it refused. `advanced` gets the bytes that the
     /// entry had better keep from now on, if any.
@@ -134,7 +147,7 @@ impl<'a> Regions<'a> {
         let (mut is_exact, mut copy, mut end) = (true, None, 8);
         for dependency in self.iter() {
             let start = end;
-            end += HEADER + dependency.region.bytes().len();
+            end += HEADER + dependency.region.bytes().len() + dependency.narrowed_bytes().len();
             if !self.are_of_this_start() || snapshot.is_from_standby() {
                 return Err(dependency.relation);
             }
@@ -163,25 +176,33 @@ impl<'a> Dependency<'a> {
         if out.is_empty() {
             out.extend(logs::epoch().to_le_bytes());
         }
-        let first = u64::from(self.relation) | (self.region.bytes().len() as u64) << 32;
+        let (region, narrowed) = (self.region.bytes(), self.narrowed_bytes());
+        let first =
+            u64::from(self.relation) | (region.len() as u64) << 32 | (narrowed.len() as u64) << 48;
         out.extend(
             [first, self.layout, self.position, self.stamp.0]
                 .map(u64::to_le_bytes)
                 .as_flattened(),
         );
-        out.extend(self.region.bytes());
+        out.extend(region.iter().chain(narrowed));
+    }
+
+    fn narrowed_bytes(&self) -> &'a [u8] {
+        self.narrowed.map_or(&[], RegionRef::bytes)
     }
 
     fn read(bytes: &mut &'a [u8]) -> Option<Self> {
         let words: [[u8; 8]; 4] = bytes.split_off(..HEADER)?.as_chunks().0.try_into().ok()?;
         let [first, layout, position, stamp] = words.map(u64::from_le_bytes);
-        let region = RegionRef::from_bytes(bytes.split_off(..(first >> 32) as usize)?);
+        let region = RegionRef::from_bytes(bytes.split_off(..usize::from((first >> 32) as u16))?);
+        let narrowed = bytes.split_off(..(first >> 48) as usize)?;
         Some(Dependency {
             relation: first as Oid,
             layout,
             position,
             stamp: Stamp(stamp),
             region,
+            narrowed: (!narrowed.is_empty()).then(|| RegionRef::from_bytes(narrowed)),
         })
     }
 
@@ -216,7 +237,12 @@ impl<'a> Dependency<'a> {
     fn overlaps<'b>(&self, others: impl IntoIterator<Item = RegionRef<'b>>) -> bool {
         let layout =
             || layout_if_free(self.relation).filter(|layout| layout.fingerprint == self.layout);
-        overlaps(self.region, others, &LazyOrder(LazyCell::new(layout)))
+        let order = LazyOrder(LazyCell::new(layout));
+        check_for_interrupts!();
+        match self.narrowed {
+            Some(narrowed) => overlaps_within(self.region, narrowed, others, &order),
+            None => overlaps(self.region, others, &order),
+        }
     }
 
     pub(super) fn may_overlap(&self, table: Table, region: RegionRef) -> bool {

@@ -10,6 +10,7 @@ mod description;
 mod entry;
 mod flush;
 mod notes;
+mod reach;
 mod scans;
 mod tracking;
 

@@ -2,20 +2,25 @@
 //!
 //! The planner has already moved the conditions of views and policies into the scans, and carried
 //! equality with a constant across joins. It does not carry lists and ranges, so that is done here.
+//!
+//! A row is outside a region only if the plan discards it before anything can raise an error on it.
 
-use super::conditions::{Binding, Conditions};
+use super::conditions::{Binding, Conditions, Lists};
+use super::reach::Reach;
 use crate::pg::Oid;
 use crate::pg::regions::{
-    Expr, ExprKind, Join, Layout, Node, NodeKind, Operator, Plan, Scan, Source,
+    Encoding, Expr, ExprKind, Join, Layout, Node, NodeKind, Operator, Plan, Scan, Security, Source,
 };
+use pgrx::check_for_interrupts;
 use query_cache_core::region::Region;
+use std::cell::RefCell;
 use std::collections::HashMap;
 use std::rc::Rc;
 
 /// Deeper plans depend on whole tables.
 const MAX_DEPTH: usize = 200;
-/// How many nodes are visited, for one scan, to find what its joins restrict it to.
-const JOIN_BUDGET: usize = 200;
+/// How many of the equalities of the joins above a node are passed down to it, nearest first.
+const MAX_MATCHES: usize = 32;
 
 /// A row has no effect on the result unless its `column` equals the `other_column` of some row of `other`.
 #[derive(Clone, Copy)]
@@ -33,10 +38,16 @@ struct Equality {
 }
 
 /// For each of `layouts`' tables that the plan scans, the union of what its scans can return.
-pub fn regions_read(plan: &Plan, layouts: &HashMap<Oid, Rc<Layout>>) -> HashMap<Oid, Region> {
+pub fn regions_read(plan: &Plan, layouts: &HashMap<Oid, Rc<Layout>>) -> HashMap<Oid, Reach> {
+    let Some(security) = Security::of(plan) else {
+        return HashMap::new();
+    };
     let mut walk = Walk {
         plan,
         layouts,
+        security,
+        lists: Lists::default(),
+        values: RefCell::default(),
         named: HashMap::new(),
         supplied: Vec::new(),
         regions: HashMap::new(),
@@ -55,11 +66,18 @@ pub fn regions_read(plan: &Plan, layouts: &HashMap<Oid, Rc<Layout>>) -> HashMap<
 struct Walk<'a, 'plan> {
     plan: &'a Plan<'plan>,
     layouts: &'a HashMap<Oid, Rc<Layout>>,
+    security: Security<'a, 'plan>,
+    lists: Lists<'plan>,
+    /// What [`Walk::values`] found, since every partition on one side of a join asks about the other side.
+    values: RefCell<HashMap<Output<'plan>, Option<Region>>>,
     named: HashMap<i32, Expr<'plan>>,
     /// The parameters that enclosing nested loops take from a column of their outer side.
     supplied: Vec<(i32, Node<'plan>, i16)>,
-    regions: HashMap<Oid, Region>,
+    regions: HashMap<Oid, Reach>,
 }
+
+/// An output column of a node, as the values of a tracked column.
+type Output<'plan> = (Node<'plan>, i16, (usize, Encoding));
 
 impl<'plan> Walk<'_, 'plan> {
     /// Returns false if some node is not understood. `matches` are about the node's output.
@@ -67,7 +85,12 @@ impl<'plan> Walk<'_, 'plan> {
         let Some(depth) = depth.checked_sub(1) else {
             return false;
         };
+        check_for_interrupts!();
         self.named.extend(self.plan.named_expressions(node));
+        let matches = match !matches.is_empty() && self.can_fail(node.expressions()) {
+            true => &[],
+            false => &matches[matches.len().saturating_sub(MAX_MATCHES)..],
+        };
         match self.plan.kind(node) {
             NodeKind::Scan(scan) => {
                 self.visit_scan(&scan, &lowered(node, matches, |expr| scan.column(expr)));
@@ -95,6 +118,15 @@ impl<'plan> Walk<'_, 'plan> {
         depth: usize,
     ) -> bool {
         let (mut outer, mut inner) = (Vec::new(), Vec::new());
+        let safe = match self.can_fail(join.conditions[..join.keys].iter().copied()) {
+            true => &[],
+            false => self.safe_prefix(&join.conditions, join.keys),
+        };
+        let matches = if safe.len() == join.conditions.len() {
+            matches
+        } else {
+            &[]
+        };
         // Without a row of one side, the other side's rows could come out unmatched instead.
         if join.drops_unmatched_inner {
             outer = lowered(node, matches, |expr| column_of(Source::Outer, expr));
@@ -102,7 +134,7 @@ impl<'plan> Walk<'_, 'plan> {
         if join.drops_unmatched_outer && !join.is_semi {
             inner = lowered(node, matches, |expr| column_of(Source::Inner, expr));
         }
-        for (of_outer, of_inner) in equalities(join) {
+        for (of_outer, of_inner) in equalities(join, safe) {
             outer.extend(join.drops_unmatched_outer.then_some(of_outer));
             inner.extend(join.drops_unmatched_inner.then_some(of_inner));
         }
@@ -131,28 +163,87 @@ impl<'plan> Walk<'_, 'plan> {
                 scanned: column.number,
             })
             .collect();
-        let mut region = Region::everything();
-        if !scan.is_positional {
-            region = self.conditions(scan, &bindings);
-            let mut budget = JOIN_BUDGET;
-            for matched in matches.iter().copied().chain(self.supplied_matches(scan)) {
-                if let Some(binding) = bindings
-                    .iter()
-                    .find(|binding| binding.scanned == matched.column)
-                {
-                    region = region.and(self.matched(*binding, matched, &mut budget));
-                }
+        let safe = match scan.is_positional {
+            true => &[],
+            false => self.safe_prefix(&scan.conditions, scan.indexed),
+        };
+        let required = self.required(scan, &bindings);
+        let conditions = self.conditions(scan, &bindings);
+        let (mut region, mut unmet) = (Region::everything(), required.clone().unwrap_or_default());
+        for &condition in safe {
+            let one = conditions.region_of(condition);
+            unmet.retain(|required| *required != one);
+            region = region.and(one);
+        }
+        let matches = if scan.is_positional { &[] } else { matches };
+        for matched in matches
+            .iter()
+            .copied()
+            .chain(self.supplied_matches(scan, safe))
+        {
+            if let Some(binding) = bindings
+                .iter()
+                .find(|binding| binding.scanned == matched.column)
+            {
+                region = region.and(self.matched(*binding, matched, MAX_DEPTH));
             }
         }
-        let earlier = self
-            .regions
-            .remove(&scan.table)
-            .unwrap_or_else(Region::nothing);
-        self.regions.insert(scan.table, earlier.or(region));
+        // The plan has to show each required condition too, so a hit rests on the plan alone.
+        let reach = match required {
+            Some(required) if unmet.is_empty() => Reach::new(region, required),
+            _ => Reach::whole_table(),
+        };
+        let reach = match self.regions.remove(&scan.table) {
+            Some(earlier) => earlier.or(reach),
+            None => reach,
+        };
+        self.regions.insert(scan.table, reach);
+    }
+
+    /// The region of each condition that a policy or a security-barrier view puts on the scan.
+    fn required(&mut self, scan: &Scan<'plan>, bindings: &[Binding]) -> Option<Vec<Region>> {
+        let visible = self.security.visible_to(scan)?;
+        if visible.conditions.is_empty() {
+            return Some(Vec::new());
+        }
+        let in_parent = |binding: &Binding<'_>| binding.column.number_in(visible.table);
+        let bindings: Vec<_> = bindings
+            .iter()
+            .filter_map(|binding| {
+                Some(Binding {
+                    scanned: in_parent(binding)?,
+                    ..*binding
+                })
+            })
+            .collect();
+        let conditions = self.conditions(&visible, &bindings);
+        Some(
+            visible
+                .conditions
+                .iter()
+                .map(|&one| conditions.region_of(one))
+                .collect(),
+        )
+    }
+
+    fn can_fail(&self, mut expressions: impl Iterator<Item = Expr<'plan>>) -> bool {
+        expressions.any(|expr| self.plan.can_fail(expr))
+    }
+
+    /// The conditions before the first that can fail, not counting the `first` few.
+    fn safe_prefix<'c>(&self, conditions: &'c [Expr<'plan>], first: usize) -> &'c [Expr<'plan>] {
+        let safe = conditions[first..]
+            .iter()
+            .take_while(|&&one| !self.plan.can_fail(one));
+        &conditions[..first + safe.count()]
     }
 
     /// The scan's comparisons with a value from the outer side of a nested loop.
-    fn supplied_matches(&self, scan: &Scan<'plan>) -> Vec<Match<'plan>> {
+    fn supplied_matches(
+        &self,
+        scan: &Scan<'plan>,
+        conditions: &[Expr<'plan>],
+    ) -> Vec<Match<'plan>> {
         let supplied = |(own, other, equality): (Expr, Expr, Equality)| {
             let ExprKind::Param(id) = other.kind() else {
                 return None;
@@ -165,25 +256,29 @@ impl<'plan> Walk<'_, 'plan> {
                 other_column,
             })
         };
-        scan.conditions
+        conditions
             .iter()
             .flat_map(|condition| both_ways(*condition))
             .filter_map(supplied)
             .collect()
     }
 
-    fn conditions(&self, scan: &Scan<'plan>, bindings: &[Binding]) -> Region {
+    fn conditions<'c>(
+        &'c self,
+        scan: &'c Scan<'plan>,
+        bindings: &'c [Binding],
+    ) -> Conditions<'c, 'plan> {
         Conditions {
             plan: self.plan,
             named: &self.named,
+            lists: &self.lists,
             scan,
             bindings,
         }
-        .region()
     }
 
     /// The values of a tracked column that can find a match.
-    fn matched(&self, binding: Binding, matched: Match<'plan>, budget: &mut usize) -> Region {
+    fn matched(&self, binding: Binding, matched: Match<'plan>, depth: usize) -> Region {
         let Equality {
             operator,
             column_is_left,
@@ -192,7 +287,7 @@ impl<'plan> Walk<'_, 'plan> {
         if !comparison.is_some_and(|comparison| comparison.transfers()) {
             return Region::everything();
         }
-        self.values(binding, matched.other, matched.other_column, budget)
+        self.values(binding, matched.other, matched.other_column, depth)
             .unwrap_or_else(Region::everything)
     }
 
@@ -202,23 +297,39 @@ impl<'plan> Walk<'_, 'plan> {
         binding: Binding,
         node: Node<'plan>,
         column: i16,
-        budget: &mut usize,
+        depth: usize,
     ) -> Option<Region> {
-        *budget = budget.checked_sub(1)?;
+        let output = (node, column, binding.key());
+        if let Some(known) = self.values.borrow().get(&output) {
+            return known.clone();
+        }
+        check_for_interrupts!();
+        let region = self.find_values(binding, node, column, depth.checked_sub(1)?);
+        self.values.borrow_mut().insert(output, region.clone());
+        region
+    }
+
+    fn find_values(
+        &self,
+        binding: Binding,
+        node: Node<'plan>,
+        column: i16,
+        depth: usize,
+    ) -> Option<Region> {
         let output = node.output(column)?;
         match self.plan.kind(node) {
-            NodeKind::Scan(scan) => Some(self.conditions(
-                &scan,
-                &[Binding {
-                    scanned: scan.column(output)?,
-                    ..binding
-                }],
-            )),
+            NodeKind::Scan(scan) => {
+                let scanned = scan.column(output)?;
+                Some(
+                    self.conditions(&scan, &[Binding { scanned, ..binding }])
+                        .region(),
+                )
+            }
             NodeKind::RowByRow(inputs) => {
                 let column = input_column(output)?;
                 let mut each = inputs
                     .into_iter()
-                    .map(|input| self.values(binding, input, column, budget));
+                    .map(|input| self.values(binding, input, column, depth));
                 each.try_fold(Region::nothing(), |any, one| Some(any.or(one?)))
             }
             NodeKind::Join(join) => {
@@ -232,12 +343,12 @@ impl<'plan> Walk<'_, 'plan> {
                     _ => return None,
                 };
                 let mut region = self
-                    .values(binding, input, column, budget)
+                    .values(binding, input, column, depth)
                     .unwrap_or_else(Region::everything);
-                for (of_outer, of_inner) in equalities(&join) {
+                for (of_outer, of_inner) in equalities(&join, &join.conditions) {
                     let matched = if is_outer { of_outer } else { of_inner };
                     if is_matched && matched.column == column {
-                        region = region.and(self.matched(binding, matched, budget));
+                        region = region.and(self.matched(binding, matched, depth));
                     }
                 }
                 Some(region)
@@ -296,7 +407,10 @@ fn both_ways(condition: Expr) -> Vec<(Expr, Expr, Equality)> {
 }
 
 /// Each comparison of an outer column with an inner one, as a match for each side.
-fn equalities<'plan>(join: &Join<'plan>) -> Vec<(Match<'plan>, Match<'plan>)> {
+fn equalities<'plan>(
+    join: &Join<'plan>,
+    conditions: &[Expr<'plan>],
+) -> Vec<(Match<'plan>, Match<'plan>)> {
     let pair = |(outer, inner, equality): (Expr, Expr, Equality)| {
         let (outer, inner) = (
             column_of(Source::Outer, outer)?,
@@ -321,7 +435,7 @@ fn equalities<'plan>(join: &Join<'plan>) -> Vec<(Match<'plan>, Match<'plan>)> {
             },
         ))
     };
-    join.conditions
+    conditions
         .iter()
         .flat_map(|condition| both_ways(*condition))
         .filter_map(pair)

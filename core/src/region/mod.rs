@@ -15,8 +15,8 @@ mod touched;
 mod value;
 
 pub use log::{Finding, Log, Suspects, Table};
-pub use overlap::{Order, overlaps};
-pub use shape::{Region, RegionRef};
+pub use overlap::{Order, overlaps, overlaps_within};
+pub use shape::{Region, RegionRef, Union};
 pub use touched::Touched;
 pub use value::{MAX_IMAGE, Piece, Value};
 

@@ -1,7 +1,7 @@
 //! Whether two regions may share a row.
 
 use super::shape::{Block, Term};
-use super::{Piece, RegionRef, Value};
+use super::{MAX_COLUMNS, Piece, RegionRef, Value};
 use std::cmp::Ordering;
 use std::ops::Bound;
 
@@ -26,6 +26,49 @@ pub fn overlaps<'a>(
     };
     let mut blocks = others.into_iter().flat_map(RegionRef::blocks);
     blocks.any(|theirs| region.blocks().any(|ours| test.blocks(ours, theirs)))
+}
+
+/// The same for a reader who may see only the rows in `visible`, and chose `region` itself. So that
+/// the answer tells nothing of the other rows, `region` is asked only about a block whose rows are
+/// all visible. A block that lists several values of a column may pair a visible row's with a hidden one's.
+pub fn overlaps_within<'a>(
+    visible: RegionRef,
+    region: RegionRef,
+    others: impl IntoIterator<Item = RegionRef<'a>>,
+    order: &impl Order,
+) -> bool {
+    let mut test = Test {
+        order,
+        budget: BUDGET,
+    };
+    let mut decides = [false; MAX_COLUMNS];
+    for term in visible.blocks().flat_map(Block::terms) {
+        decides[term.column] = true;
+    }
+    let is_uniform = |block: Block| {
+        let has_one_value = |column| {
+            block
+                .terms()
+                .any(|term| term.column == column && is_one_value(term))
+        };
+        (0..MAX_COLUMNS).all(|column| !decides[column] || has_one_value(column))
+    };
+    others
+        .into_iter()
+        .flat_map(RegionRef::blocks)
+        .any(|theirs| {
+            let mut meets = |ours: RegionRef| ours.blocks().any(|ours| test.blocks(ours, theirs));
+            meets(visible) && (!is_uniform(theirs) || meets(region))
+        })
+}
+
+fn is_one_value(term: Term) -> bool {
+    let mut pieces = term.pieces();
+    let is_known = match pieces.next() {
+        Some(Piece::Point(Value::Opaque { image, .. })) => !image.is_empty(),
+        first => matches!(first, Some(Piece::Null | Piece::Point(_))),
+    };
+    is_known && pieces.next().is_none()
 }
 
 struct Test<'o, O> {

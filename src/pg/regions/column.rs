@@ -26,6 +26,10 @@ pub struct Column {
     routines: Option<Box<Routines>>,
 }
 
+/// Equal for columns, of any table, whose values are compared and encoded alike.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Encoding([u32; 4]);
+
 struct Routines {
     hash: UnsafeCell<FmgrInfo>,
     compare: UnsafeCell<FmgrInfo>,
@@ -163,6 +167,17 @@ impl Column {
         ];
         let [a, b, c, d] = oids.map(Oid::to_u32);
         [self.number as u32, a, b, c, d]
+    }
+
+    pub fn encoding(&self) -> Encoding {
+        let [_, rest @ ..] = self.identity();
+        Encoding(rest)
+    }
+
+    /// The number of the column of this name in `table`, a parent of its own.
+    pub fn number_in(&self, table: crate::pg::Oid) -> Option<i16> {
+        // SAFETY: a catalog look-up that allows a missing column.
+        Some(unsafe { pg_sys::get_attnum(table.into(), self.name.as_ptr()) }).filter(|&n| n > 0)
     }
 
     #[inline]

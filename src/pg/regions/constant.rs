@@ -1,15 +1,20 @@
 //! The value of an expression that is the same for every row.
 
 use super::{Expr, Plan};
-use crate::pg::list::items;
+use crate::pg::list::{cells, items};
+use pgrx::pg_catalog::pg_proc::PgProc;
 use pgrx::pg_sys::panic::CaughtError;
 use pgrx::pg_sys::{self, Datum, NodeTag};
 use pgrx::{PgSqlErrorCode, PgTryBuilder};
 use std::panic::AssertUnwindSafe;
 
+const INTERNAL_LANGUAGE: u32 = 12;
 const MAX_DEPTH: usize = 12;
+/// How many evaluated expressions a plan remembers.
+const REMEMBERED: usize = 64;
 
 /// It lives in the memory context that was current when it was computed.
+#[derive(Clone, Copy)]
 pub struct Constant {
     pub(super) datum: Option<Datum>,
 }
@@ -20,29 +25,36 @@ impl Constant {
     }
 }
 
-impl Plan<'_> {
+impl<'plan> Plan<'plan> {
     /// `None` if the expression varies, runs a user's code, or raises an error.
-    pub fn constant(&self, expr: Expr) -> Option<Constant> {
+    pub fn constant(&self, expr: Expr<'plan>) -> Option<Constant> {
         let node = expr.0;
         // SAFETY: the node belongs to this plan, and the parameters to its execution.
         unsafe {
-            match (*node).type_ {
-                NodeTag::T_Const => {
-                    let node = &*node.cast::<pg_sys::Const>();
-                    Some(Constant {
-                        datum: (!node.constisnull).then_some(node.constvalue),
-                    })
-                }
-                _ if !is_fixed(node, MAX_DEPTH) => None,
+            if (*node).type_ == NodeTag::T_Const {
+                let node = &*node.cast::<pg_sys::Const>();
+                let datum = (!node.constisnull).then_some(node.constvalue);
+                return Some(Constant { datum });
+            }
+            let mut evaluated = self.evaluated.borrow_mut();
+            if let Some((_, value)) = evaluated.iter().find(|known| known.0.is_same(expr)) {
+                return *value;
+            }
+            let value = match (*node).type_ {
+                _ if !is_fixed(node, MAX_DEPTH) => return None,
                 NodeTag::T_Param => Some(evaluate(node, self.params)),
                 // The query itself may never reach the expression, so its error must not be ours.
                 _ => unless_it_fails(|| evaluate(node, self.params)),
+            };
+            if evaluated.len() < REMEMBERED {
+                evaluated.push((expr, value));
             }
+            value
         }
     }
 
     /// The elements of a constant array. A NULL array has none.
-    pub fn elements(&self, expr: Expr) -> Option<Vec<Constant>> {
+    pub fn elements(&self, expr: Expr<'plan>) -> Option<Vec<Constant>> {
         let Some(datum) = self.constant(expr)?.datum else {
             return Some(Vec::new());
         };
@@ -66,7 +78,10 @@ impl Plan<'_> {
             let at = |i| Constant {
                 datum: (!*nulls.add(i)).then(|| *values.add(i)),
             };
-            Some((0..count as usize).map(at).collect())
+            let elements = (0..count as usize).map(at).collect();
+            pg_sys::pfree(values.cast());
+            pg_sys::pfree(nulls.cast());
+            Some(elements)
         }
     }
 }
@@ -80,9 +95,11 @@ unsafe fn is_fixed(node: *mut pg_sys::Node, depth: usize) -> bool {
     unsafe {
         let one = |node: *mut pg_sys::Expr| depth > 0 && is_fixed(node.cast(), depth - 1);
         let all = |list| items(list).all(one);
-        let harmless = |function: pg_sys::Oid| {
-            function.to_u32() < pg_sys::FirstGenbkiObjectId
-                && pg_sys::func_volatile(function) as u8 != pg_sys::PROVOLATILE_VOLATILE
+        // Outside a plan, a call may still lack its default arguments.
+        let call = |function, arguments| {
+            is_harmless(function)
+                && pg_sys::get_func_nargs(function) as usize <= cells(arguments).len()
+                && all(arguments)
         };
         match (*node).type_ {
             NodeTag::T_Const | NodeTag::T_SQLValueFunction => true,
@@ -90,38 +107,64 @@ unsafe fn is_fixed(node: *mut pg_sys::Node, depth: usize) -> bool {
                 (*node.cast::<pg_sys::Param>()).paramkind == pg_sys::ParamKind::PARAM_EXTERN
             }
             NodeTag::T_RelabelType => one((*node.cast::<pg_sys::RelabelType>()).arg),
-            NodeTag::T_CoerceViaIO => one((*node.cast::<pg_sys::CoerceViaIO>()).arg),
+            NodeTag::T_CoerceViaIO => {
+                let node = &*node.cast::<pg_sys::CoerceViaIO>();
+                has_plain_input(node.resulttype) && one(node.arg)
+            }
             NodeTag::T_ArrayExpr => all((*node.cast::<pg_sys::ArrayExpr>()).elements),
             NodeTag::T_CoalesceExpr => all((*node.cast::<pg_sys::CoalesceExpr>()).args),
             NodeTag::T_FuncExpr => {
                 let node = &*node.cast::<pg_sys::FuncExpr>();
-                harmless(node.funcid) && !node.funcretset && all(node.args)
+                !node.funcretset && call(node.funcid, node.args)
             }
             NodeTag::T_OpExpr | NodeTag::T_NullIfExpr => {
                 let node = &*node.cast::<pg_sys::OpExpr>();
-                harmless(node.opfuncid) && !node.opretset && all(node.args)
+                !node.opretset && call(node.opfuncid, node.args)
             }
             NodeTag::T_ArrayCoerceExpr => {
                 let node = &*node.cast::<pg_sys::ArrayCoerceExpr>();
-                one(node.arg) && is_fixed_cast(node.elemexpr.cast(), harmless)
+                one(node.arg) && is_fixed_cast(node.elemexpr.cast())
             }
             _ => false,
         }
     }
 }
 
+/// Whether it is built in, compiled and not volatile. One written in SQL can call a user's cast.
+fn is_harmless(function: pg_sys::Oid) -> bool {
+    function.to_u32() < pg_sys::FirstGenbkiObjectId
+        && PgProc::new(function).is_some_and(|row| row.prolang().to_u32() == INTERNAL_LANGUAGE)
+        // SAFETY: a catalog look-up of a function that exists.
+        && unsafe { pg_sys::func_volatile(function) } as u8 != pg_sys::PROVOLATILE_VOLATILE
+}
+
+/// Whether reading a value of the type from text checks no domain, which would run a user's code.
+fn has_plain_input(type_oid: pg_sys::Oid) -> bool {
+    // SAFETY: catalog look-ups of a type that exists.
+    let kind = unsafe {
+        match pg_sys::get_element_type(type_oid) {
+            pg_sys::InvalidOid => pg_sys::get_typtype(type_oid),
+            element => pg_sys::get_typtype(element),
+        }
+    };
+    matches!(kind as u8, pg_sys::TYPTYPE_BASE | pg_sys::TYPTYPE_ENUM)
+}
+
 /// Whether the cast of each element of an array runs no code of a user's.
 ///
 /// # Safety
 /// `node` is the `elemexpr` of an `ArrayCoerceExpr`.
-unsafe fn is_fixed_cast(node: *mut pg_sys::Node, harmless: impl Fn(pg_sys::Oid) -> bool) -> bool {
+unsafe fn is_fixed_cast(node: *mut pg_sys::Node) -> bool {
     // SAFETY: the tag says what the node is.
     unsafe {
         let operand = match (*node).type_ {
             NodeTag::T_RelabelType => (*node.cast::<pg_sys::RelabelType>()).arg,
-            NodeTag::T_CoerceViaIO => (*node.cast::<pg_sys::CoerceViaIO>()).arg,
+            NodeTag::T_CoerceViaIO => match &*node.cast::<pg_sys::CoerceViaIO>() {
+                cast if has_plain_input(cast.resulttype) => cast.arg,
+                _ => return false,
+            },
             NodeTag::T_FuncExpr => match &*node.cast::<pg_sys::FuncExpr>() {
-                cast if harmless(cast.funcid) => items(cast.args).next().unwrap_or(node.cast()),
+                cast if is_harmless(cast.funcid) => items(cast.args).next().unwrap_or(node.cast()),
                 _ => return false,
             },
             _ => return false,
@@ -147,10 +190,15 @@ unsafe fn evaluate(node: *mut pg_sys::Node, params: pg_sys::ParamListInfo) -> Co
     }
 }
 
-/// Runs `work` in a subtransaction, and drops any error but a cancellation.
-fn unless_it_fails<T>(work: impl FnOnce() -> T) -> Option<T> {
+/// Runs `work` in a subtransaction, and drops its notices and any error but a cancellation. The
+/// query raises its own.
+pub(super) fn unless_it_fails<T>(work: impl FnOnce() -> T) -> Option<T> {
     // SAFETY: the subtransaction is ended on each path, and the caller's context and owner restored.
     unsafe {
+        // Before 17, starting a subtransaction there is itself an error.
+        if pg_sys::IsInParallelMode() {
+            return None;
+        }
         let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
         let restore = move || {
             pg_sys::CurrentMemoryContext = context;
@@ -159,7 +207,7 @@ fn unless_it_fails<T>(work: impl FnOnce() -> T) -> Option<T> {
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::CurrentMemoryContext = context;
         PgTryBuilder::new(AssertUnwindSafe(|| {
-            let result = work();
+            let result = quietly(work);
             pg_sys::ReleaseCurrentSubTransaction();
             restore();
             Some(result)
@@ -178,4 +226,24 @@ fn unless_it_fails<T>(work: impl FnOnce() -> T) -> Option<T> {
         })
         .execute()
     }
+}
+
+/// Runs `work`, which sets no setting, with no message below an error sent or logged.
+fn quietly<T>(work: impl FnOnce() -> T) -> T {
+    struct Levels(i32, i32);
+    impl Drop for Levels {
+        fn drop(&mut self) {
+            // SAFETY: puts back two settings, on the backend's one thread.
+            unsafe { (pg_sys::client_min_messages, pg_sys::log_min_messages) = (self.0, self.1) }
+        }
+    }
+    let error = pg_sys::PGERROR as i32;
+    // SAFETY: as above.
+    let _levels = unsafe {
+        Levels(
+            (&raw mut pg_sys::client_min_messages).replace(error),
+            (&raw mut pg_sys::log_min_messages).replace(error),
+        )
+    };
+    work()
 }

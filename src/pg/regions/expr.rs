@@ -23,11 +23,13 @@ pub enum ExprKind<'plan> {
     Column(Source, i16),
     /// A value that another part of the plan supplies.
     Param(i32),
+    /// `(SELECT expression)`, in a policy or a view that has not been planned.
+    Subquery(Expr<'plan>),
     Other,
 }
 
 /// An operator, and the collation that it is called with.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Operator {
     pub(super) operator: Oid,
     pub(super) collation: Oid,
@@ -60,6 +62,39 @@ impl<'plan> Expr<'plan> {
     pub(super) unsafe fn list(list: *mut pg_sys::List) -> Vec<Self> {
         // SAFETY: as the caller promised.
         unsafe { items(list).map(|node| Expr::new(node)).collect() }
+    }
+
+    /// Whether the two are the same expression, wherever they stand.
+    pub fn is_same(self, other: Self) -> bool {
+        // SAFETY: both are nodes.
+        unsafe { pg_sys::equal(self.0.cast(), other.0.cast()) }
+    }
+
+    /// The operands of an AND, and of those within it, or else the expression itself.
+    pub fn conjuncts(self) -> Vec<Self> {
+        let (mut found, mut rest) = (Vec::new(), vec![self]);
+        while let Some(next) = rest.pop() {
+            match next.kind() {
+                ExprKind::And(parts) => rest.extend(parts),
+                _ => found.push(next),
+            }
+        }
+        found
+    }
+
+    /// Whether it is the constant `true`, or an OR with that among its operands.
+    pub fn is_true(self) -> bool {
+        // SAFETY: the tag says what the node is. A condition is a boolean.
+        let is_constant = |expr: &Self| unsafe {
+            let node = expr.0.cast::<pg_sys::Const>();
+            (*expr.0).type_ == NodeTag::T_Const
+                && !(*node).constisnull
+                && (*node).constvalue.value() as u8 != 0
+        };
+        match self.kind() {
+            ExprKind::Or(parts) => parts.iter().any(is_constant),
+            _ => is_constant(&self),
+        }
     }
 
     pub fn kind(self) -> ExprKind<'plan> {
@@ -131,8 +166,31 @@ impl<'plan> Expr<'plan> {
                     }
                     _ => ExprKind::Other,
                 },
+                NodeTag::T_SubLink => {
+                    lone_expression(&*self.0.cast()).map_or(ExprKind::Other, ExprKind::Subquery)
+                }
                 _ => ExprKind::Other,
             }
         }
+    }
+}
+
+/// # Safety
+/// `link` has been analysed, and lives as long as the plan.
+unsafe fn lone_expression<'plan>(link: &pg_sys::SubLink) -> Option<Expr<'plan>> {
+    // SAFETY: an analysed link holds a query, with a join tree and a target list.
+    unsafe {
+        let query = &*link.subselect.cast::<pg_sys::Query>();
+        let clauses = [
+            (*query.jointree).quals,
+            query.havingQual,
+            query.limitCount,
+            query.limitOffset,
+        ];
+        let is_lone = link.subLinkType == pg_sys::SubLinkType::EXPR_SUBLINK
+            && query.rtable.is_null()
+            && clauses.iter().all(|clause| clause.is_null());
+        let target = items::<pg_sys::TargetEntry>(query.targetList).next()?;
+        is_lone.then(|| Expr::new((*target).expr.cast()))
     }
 }

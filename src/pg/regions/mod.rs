@@ -6,15 +6,17 @@ mod constant;
 mod ddl;
 mod early;
 mod expr;
+mod fallible;
 mod foreign;
 mod json;
 mod layout;
 mod operator;
 mod plan;
+mod security;
 mod trigger;
 
 pub use arguments::Names;
-pub use column::{Column, Scalar, Unsuitable};
+pub use column::{Column, Encoding, Scalar, Unsuitable};
 pub use constant::Constant;
 pub use ddl::{
     ColumnRename, create_trigger, drop_trigger, is_materialized_view, lock_against_writers,
@@ -27,4 +29,5 @@ pub use json::Json;
 pub use layout::{Layout, all_tracked, layout_if_free, layout_of, tracking_of};
 pub use operator::{Comparison, Place, Strategy};
 pub use plan::{Join, Node, NodeKind, Plan, Scan};
+pub use security::Security;
 pub use trigger::{WrittenRow, report_fired, watch_subtransactions};

@@ -1,18 +1,21 @@
 //! The nodes of a finished plan, as far as they decide which rows of a table matter.
 
-use super::{Expr, ExprKind, Source};
+use super::{Constant, Expr, ExprKind, Source};
 use crate::pg::executor::Executor;
-use crate::pg::list::items;
+use crate::pg::list::{cells, items};
 use pgrx::pg_sys::{self, JoinType, NodeTag};
+use std::cell::RefCell;
 use std::marker::PhantomData;
 
 /// A plan and the parameters of one execution.
 pub struct Plan<'plan> {
-    statement: &'plan pg_sys::PlannedStmt,
+    pub(super) statement: &'plan pg_sys::PlannedStmt,
     pub(super) params: pg_sys::ParamListInfo,
+    /// Each partition has its own copy of an expression, and one evaluation serves them all.
+    pub(super) evaluated: RefCell<Vec<(Expr<'plan>, Option<Constant>)>>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Node<'plan>(*mut pg_sys::Plan, PhantomData<&'plan ()>);
 
 pub enum NodeKind<'plan> {
@@ -28,8 +31,12 @@ pub enum NodeKind<'plan> {
 
 pub struct Scan<'plan> {
     pub table: crate::pg::Oid,
-    /// Every row that the scan returns meets these.
+    /// In the range table, from 1.
+    pub(super) place: u32,
+    /// Every row that the scan returns meets these. They are tested in this order.
     pub conditions: Vec<Expr<'plan>>,
+    /// How many of them an index tests.
+    pub indexed: usize,
     /// Whether other rows decide which rows it returns, as in a sample.
     pub is_positional: bool,
     index_columns: *mut pg_sys::List,
@@ -38,7 +45,9 @@ pub struct Scan<'plan> {
 pub struct Join<'plan> {
     pub outer: Node<'plan>,
     pub inner: Node<'plan>,
+    /// The keys of a hash or merge join, and then the others in the order in which they are tested.
     pub conditions: Vec<Expr<'plan>>,
+    pub keys: usize,
     /// Whether a row of that side with no match has no effect on the result.
     pub drops_unmatched_outer: bool,
     pub drops_unmatched_inner: bool,
@@ -55,6 +64,17 @@ impl<'plan> Plan<'plan> {
             // SAFETY: an executor keeps its plan.
             statement: unsafe { &*query.plannedstmt },
             params: query.params,
+            evaluated: RefCell::default(),
+        }
+    }
+
+    /// The entry at a place in the range table, counted from 1.
+    pub(super) fn entry(&self, place: u32) -> &'plan pg_sys::RangeTblEntry {
+        // SAFETY: a range table holds range table entries.
+        unsafe {
+            &*cells(self.statement.rtable)[place as usize - 1]
+                .ptr_value
+                .cast()
         }
     }
 
@@ -176,15 +196,14 @@ impl<'plan> Plan<'plan> {
         index_conditions: *mut pg_sys::List,
         index_columns: *mut pg_sys::List,
     ) -> NodeKind<'plan> {
-        // SAFETY: as the caller promised. `scanrelid` counts the range table from 1.
+        // SAFETY: as the caller promised.
         unsafe {
-            let index = (*plan.cast::<pg_sys::Scan>()).scanrelid as usize - 1;
-            let entry = (*(*self.statement.rtable).elements.add(index))
-                .ptr_value
-                .cast::<pg_sys::RangeTblEntry>();
+            let place = (*plan.cast::<pg_sys::Scan>()).scanrelid;
             NodeKind::Scan(Scan {
-                table: (*entry).relid.to_u32(),
-                conditions: [Expr::list((*plan).qual), Expr::list(index_conditions)].concat(),
+                table: self.entry(place).relid.to_u32(),
+                place,
+                conditions: [Expr::list(index_conditions), Expr::list((*plan).qual)].concat(),
+                indexed: cells(index_conditions).len(),
                 is_positional: (*plan).type_ == NodeTag::T_SampleScan,
                 index_columns,
             })
@@ -216,6 +235,7 @@ unsafe fn join<'plan>(
             outer,
             inner,
             conditions: [Expr::list(keys), Expr::list(join.joinqual)].concat(),
+            keys: cells(keys).len(),
             drops_unmatched_outer: both || join.jointype == JoinType::JOIN_RIGHT,
             drops_unmatched_inner: both
                 || matches!(join.jointype, JoinType::JOIN_LEFT | JoinType::JOIN_ANTI),
@@ -247,9 +267,34 @@ impl<'plan> Node<'plan> {
         // SAFETY: the node's own target list.
         unsafe { target((*self.0).targetlist, number) }
     }
+
+    /// The node's filter and its output columns.
+    pub fn expressions(self) -> impl Iterator<Item = Expr<'plan>> {
+        // SAFETY: the node's own lists.
+        unsafe {
+            let outputs = items::<pg_sys::TargetEntry>((*self.0).targetlist);
+            let outputs = outputs.map(|entry| Expr::new((*entry).expr.cast()));
+            Expr::list((*self.0).qual).into_iter().chain(outputs)
+        }
+    }
 }
 
-impl Scan<'_> {
+impl<'plan> Scan<'plan> {
+    pub(super) fn filtering(
+        table: crate::pg::Oid,
+        place: u32,
+        conditions: Vec<Expr<'plan>>,
+    ) -> Self {
+        Scan {
+            table,
+            place,
+            conditions,
+            indexed: 0,
+            is_positional: false,
+            index_columns: std::ptr::null_mut(),
+        }
+    }
+
     /// The number of the table's column that `expr` is, if it is one.
     pub fn column(&self, expr: Expr) -> Option<i16> {
         match expr.kind() {

@@ -1,0 +1,130 @@
+//! Whether an expression can raise an error on some row.
+//!
+//! A hit must not hide an error that a new row outside its region would raise. So a condition
+//! narrows a region only if nothing that can fail is evaluated before it.
+
+use super::constant::unless_it_fails;
+use super::{Expr, Plan};
+use crate::pg::list::items;
+use crate::pg::value;
+use pgrx::pg_sys::{self, NodeTag, Oid};
+
+const MAX_DEPTH: usize = 32;
+
+/// Common built-in functions that accept every argument, though they are not marked leakproof.
+const TOTAL: &str = "lower upper btrim ltrim rtrim textcat jsonb_object_field jsonb_object_field_text \
+    jsonb_exists jsonb_exists_any jsonb_exists_all jsonb_contains jsonb_contained ts_match_vq ts_match_qv";
+
+/// Built-in functions of a string and a pattern, which fail only if the pattern or collation is bad.
+const MATCHING: &str = "textlike textnlike texticlike texticnlike bpcharlike bpcharnlike bpchariclike \
+    bpcharicnlike textregexeq textregexne texticregexeq texticregexne";
+
+impl<'plan> Plan<'plan> {
+    /// False only if no row makes `expr` raise an error.
+    pub fn can_fail(&self, expr: Expr<'plan>) -> bool {
+        // SAFETY: an expression of this plan.
+        !unsafe { self.is_safe(expr.0, MAX_DEPTH) }
+    }
+
+    /// # Safety
+    /// `node` is null or an expression of this plan.
+    unsafe fn is_safe(&self, node: *mut pg_sys::Node, depth: usize) -> bool {
+        if node.is_null() {
+            return true;
+        }
+        // SAFETY: the tag says what the node is.
+        unsafe {
+            let one = |node: *mut pg_sys::Expr| depth > 0 && self.is_safe(node.cast(), depth - 1);
+            let all = |list| items(list).all(one);
+            let is_safe = match (*node).type_ {
+                NodeTag::T_Var | NodeTag::T_Const | NodeTag::T_Param | NodeTag::T_CaseTestExpr => {
+                    true
+                }
+                NodeTag::T_RelabelType => one((*node.cast::<pg_sys::RelabelType>()).arg),
+                NodeTag::T_NullTest => one((*node.cast::<pg_sys::NullTest>()).arg),
+                NodeTag::T_BooleanTest => one((*node.cast::<pg_sys::BooleanTest>()).arg),
+                NodeTag::T_BoolExpr => all((*node.cast::<pg_sys::BoolExpr>()).args),
+                NodeTag::T_CoalesceExpr => all((*node.cast::<pg_sys::CoalesceExpr>()).args),
+                NodeTag::T_RowCompareExpr => {
+                    let node = &*node.cast::<pg_sys::RowCompareExpr>();
+                    all(node.largs) && all(node.rargs)
+                }
+                NodeTag::T_CaseExpr => {
+                    let node = &*node.cast::<pg_sys::CaseExpr>();
+                    let arm = |arm: *mut pg_sys::CaseWhen| one((*arm).expr) && one((*arm).result);
+                    one(node.arg) && one(node.defresult) && items(node.args).all(arm)
+                }
+                NodeTag::T_FuncExpr => {
+                    let node = &*node.cast::<pg_sys::FuncExpr>();
+                    is_total(node.funcid) && all(node.args)
+                }
+                NodeTag::T_OpExpr | NodeTag::T_DistinctExpr | NodeTag::T_NullIfExpr => {
+                    let node = &*node.cast::<pg_sys::OpExpr>();
+                    (is_total(node.opfuncid) || is_comparison(node.opno) || self.is_match(node))
+                        && all(node.args)
+                }
+                NodeTag::T_ScalarArrayOpExpr => {
+                    let node = &*node.cast::<pg_sys::ScalarArrayOpExpr>();
+                    (is_total(node.opfuncid) || is_comparison(node.opno)) && all(node.args)
+                }
+                _ => false,
+            };
+            is_safe || self.constant(Expr::new(node)).is_some()
+        }
+    }
+
+    /// Whether it matches a string against a constant pattern that is well formed.
+    ///
+    /// # Safety
+    /// `call` is an expression of this plan.
+    unsafe fn is_match(&self, call: &pg_sys::OpExpr) -> bool {
+        if !is_listed(call.opfuncid, MATCHING) {
+            return false;
+        }
+        // SAFETY: these functions take two strings, and return NULL for a NULL.
+        unsafe {
+            let Some(pattern) = self.constant(Expr::list(call.args)[1]) else {
+                return false;
+            };
+            pattern.datum.is_none_or(|pattern| {
+                let (function, collation) = (call.opfuncid, call.inputcollid);
+                let empty = pg_sys::cstring_to_text(c"".as_ptr()).into();
+                let try_it = || pg_sys::OidFunctionCall2Coll(function, collation, empty, pattern);
+                // LIKE refuses a final escape character only when a string takes it that far.
+                !value::with_bytes(pattern, -1, false, |bytes| bytes.ends_with(b"\\"))
+                    && unless_it_fails(try_it).is_some()
+            })
+        }
+    }
+}
+
+fn is_total(function: Oid) -> bool {
+    // SAFETY: a catalog look-up of a function that the plan calls.
+    (unsafe { pg_sys::get_func_leakproof(function) }) || is_listed(function, TOTAL)
+}
+
+fn is_listed(function: Oid, names: &str) -> bool {
+    // SAFETY: a catalog look-up, which returns a C string or null.
+    let name = || unsafe { value::c_bytes(pg_sys::get_func_name(function)) };
+    function.to_u32() < pg_sys::FirstGenbkiObjectId && {
+        let name = name();
+        names.split(' ').any(|listed| listed.as_bytes() == name)
+    }
+}
+
+/// Whether it is one of a type's default B-tree operators, or the negation of one. An index has
+/// to order any two values. Records and arrays are compared by what they hold, which may have no order.
+fn is_comparison(operator: Oid) -> bool {
+    let (mut left, mut right) = (Oid::INVALID, Oid::INVALID);
+    // SAFETY: catalog look-ups of an operator that the plan calls. Type cache entries are never freed.
+    unsafe {
+        pg_sys::op_input_types(operator, &mut left, &mut right);
+        if matches!(left, Oid::INVALID | pg_sys::RECORDOID | pg_sys::ANYARRAYOID) {
+            return false;
+        }
+        let entry = pg_sys::lookup_type_cache(left, pg_sys::TYPECACHE_BTREE_OPFAMILY as i32);
+        [operator, pg_sys::get_negator(operator)]
+            .into_iter()
+            .any(|operator| pg_sys::op_in_opfamily(operator, (*entry).btree_opf))
+    }
+}
