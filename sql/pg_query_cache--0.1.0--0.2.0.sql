@@ -22,3 +22,29 @@ BEGIN ATOMIC
             WHERE d.name IS NOT NULL))
     FROM query_cache.stats() s;
 END;
+
+-- It checks that the caller owns the function, and that one who trusts it is a superuser.
+CREATE FUNCTION set_function_policy(function regprocedure, policy text) RETURNS void
+LANGUAGE c AS 'MODULE_PATHNAME', 'set_function_policy_wrapper';
+
+-- A function policy is a security label, and pg_dump leaves out the labels of built-ins and of an
+-- extension's members. This table is always empty. Its filter hands pg_dump those labels as rows,
+-- under the names that the functions have then, and its trigger turns a restored row into a label.
+CREATE TABLE dumped_function_policies (function pg_catalog.text, policy pg_catalog.text);
+GRANT SELECT ON dumped_function_policies TO PUBLIC;
+
+CREATE FUNCTION restore_function_policy() RETURNS trigger
+LANGUAGE c AS 'MODULE_PATHNAME', 'restore_function_policy_wrapper';
+
+CREATE TRIGGER restore BEFORE INSERT ON dumped_function_policies
+FOR EACH ROW EXECUTE FUNCTION restore_function_policy();
+ALTER TABLE dumped_function_policies ENABLE ALWAYS TRIGGER restore;
+
+SELECT pg_catalog.pg_extension_config_dump('dumped_function_policies', $$WHERE false
+    UNION ALL
+    SELECT l.objoid::pg_catalog.regprocedure::pg_catalog.text, l.label
+    FROM pg_catalog.pg_seclabel l JOIN pg_catalog.pg_proc p ON (p.tableoid, p.oid) = (l.classoid, l.objoid)
+    WHERE l.provider = 'query_cache' AND (
+        p.pronamespace::pg_catalog.regnamespace::pg_catalog.text IN ('pg_catalog', 'information_schema')
+        OR EXISTS (SELECT FROM pg_catalog.pg_depend d WHERE (d.classid, d.objid, d.deptype) = (l.classoid, l.objoid, 'e')))
+    ORDER BY 1$$);

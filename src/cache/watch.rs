@@ -74,6 +74,7 @@ pub fn note_query(executor: Executor) {
         let plan = executor.plan();
         let plan = plan.as_stand_in().map_or(plan, |stand_in| stand_in.plan);
         match (plan.relations().next(), leader) {
+            (Some((_, oid, _)), _) if crate::query::is_hint_table(oid) => {}
             (Some((_, oid, _)), None) => SEEN.set(Seen::Table(oid)),
             (Some((_, oid, _)), Some(leader)) if !executor.is_parallel_part() => {
                 shared::get().read_by_worker(leader).store(oid, SeqCst)

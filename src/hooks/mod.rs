@@ -9,6 +9,7 @@ mod explain;
 mod memory;
 mod paths;
 mod planner;
+mod relation_info;
 mod transaction;
 mod trigger;
 mod utility;
@@ -26,6 +27,7 @@ pub fn install() {
     crate::disk::worker::register();
     planner::install();
     paths::install();
+    relation_info::install();
     executor::install();
     utility::install();
     transaction::install();

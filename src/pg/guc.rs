@@ -1,4 +1,4 @@
-//! PostgreSQL's own settings, read straight from their variables.
+//! Settings, read straight from their variables.
 
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_void};
@@ -7,7 +7,7 @@ use pgrx::pg_sys::{self, config_generic, config_type};
 
 use super::{Local, compat, value};
 
-/// A setting that was defined when the library was loaded.
+/// A setting. Only a placeholder is ever freed, when a library that defines it is loaded.
 #[derive(Clone, Copy)]
 pub struct Setting(*mut config_generic);
 
@@ -19,7 +19,7 @@ impl Setting {
     }
 
     pub fn name(self) -> &'static [u8] {
-        // SAFETY: built-in settings are static.
+        // SAFETY: a name lives as long as its setting.
         unsafe { value::c_bytes((*self.0).name) }
     }
 
@@ -28,6 +28,104 @@ impl Setting {
         // SAFETY: as for `name`.
         unsafe { (*self.0).flags as u32 & pg_sys::GUC_EXPLAIN != 0 }
     }
+
+    /// Whether it is not one of PostgreSQL's own.
+    pub fn is_of_library(self) -> bool {
+        // SAFETY: as for `name`.
+        unsafe { (*self.0).group == pg_sys::config_group::CUSTOM_OPTIONS }
+    }
+
+    /// Whether it was given a value before any library defined it.
+    pub fn is_placeholder(self) -> bool {
+        // SAFETY: as for `name`.
+        unsafe { (*self.0).flags as u32 & pg_sys::GUC_CUSTOM_PLACEHOLDER != 0 }
+    }
+
+    /// A text is good until the next `SET`.
+    pub fn value(self) -> Value<'static> {
+        self.value_and_default().0
+    }
+
+    pub fn is_default(self) -> bool {
+        let (value, default) = self.value_and_default();
+        value == default
+    }
+
+    #[inline]
+    fn value_and_default(self) -> (Value<'static>, Value<'static>) {
+        macro_rules! read {
+            ($kind:ident, $wrap:expr) => {{
+                let setting = &*self.0.cast::<pg_sys::$kind>();
+                ($wrap(*setting.variable as _), $wrap(setting.boot_val as _))
+            }};
+        }
+        // SAFETY: each cast is to the struct that `vartype` names. An enum's options end with one
+        // that has no name.
+        unsafe {
+            match (*self.0).vartype {
+                config_type::PGC_BOOL => read!(config_bool, Value::Switch),
+                config_type::PGC_INT => read!(config_int, Value::Integer),
+                config_type::PGC_REAL => read!(config_real, Value::Real),
+                config_type::PGC_ENUM => read!(config_enum, |number: i32| {
+                    let mut option = (*self.0.cast::<pg_sys::config_enum>()).options;
+                    while !(*option).name.is_null() && (*option).val != number {
+                        option = option.add(1);
+                    }
+                    Value::Text(value::c_bytes((*option).name))
+                }),
+                _ => read!(config_string, |text| Value::Text(value::c_bytes(text))),
+            }
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Value<'a> {
+    Switch(bool),
+    Integer(i32),
+    Real(f64),
+    Text(&'a [u8]),
+}
+
+impl Value<'_> {
+    /// What `text` means to a setting with values like this one. It stays text if that is not plain.
+    pub fn parse_like(self, text: &[u8]) -> Value<'_> {
+        let parsed = match self {
+            Value::Switch(_) => {
+                let mut on = false;
+                // SAFETY: it reads that many bytes, and writes the result.
+                unsafe { pg_sys::parse_bool_with_len(text.as_ptr().cast(), text.len(), &mut on) }
+                    .then_some(Value::Switch(on))
+            }
+            Value::Real(_) => str::from_utf8(text)
+                .ok()
+                .and_then(|text| text.parse().ok().map(Value::Real)),
+            _ => None,
+        };
+        parsed.unwrap_or(Value::Text(text))
+    }
+
+    pub fn append_to(self, key: &mut Vec<u8>) {
+        match self {
+            Value::Switch(on) => key.push(on.into()),
+            Value::Integer(number) => key.extend([2].iter().chain(&number.to_le_bytes())),
+            Value::Real(number) => key.extend([3].iter().chain(&number.to_le_bytes())),
+            Value::Text(text) => key.extend([4].iter().chain(text).chain(&[0])),
+        }
+    }
+}
+
+/// The text given to a setting that no library has defined, good until the next `SET`. It is empty
+/// if there is none.
+pub fn placeholder(name: &CStr) -> &'static [u8] {
+    // SAFETY: a look-up that allows a missing name, and returns null or a C string.
+    unsafe { value::c_bytes(pg_sys::GetConfigOption(name.as_ptr(), true, false)) }
+}
+
+#[inline]
+pub fn client_encoding() -> u8 {
+    // SAFETY: reads a setting.
+    unsafe { compat::raw::pg_get_client_encoding() as u8 }
 }
 
 /// Variables of one width, each with its number in the key and its value at boot.

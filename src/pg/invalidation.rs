@@ -153,11 +153,18 @@ pub fn listen(listener: fn(Change)) {
     LISTENER.set(listener);
     // SAFETY: the callbacks are static. All extensions share a few dozen places for them, so take few.
     unsafe {
-        [PROCOID, TYPEOID, NAMESPACEOID, CASTSOURCETARGET]
-            .into_iter()
-            .for_each(|cache| {
-                pg_sys::CacheRegisterSyscacheCallback(cache as c_int, Some(on_row), Datum::from(0))
-            });
+        [
+            PROCOID,
+            TYPEOID,
+            NAMESPACEOID,
+            CASTSOURCETARGET,
+            AMOPOPID,
+            AMPROCNUM,
+        ]
+        .into_iter()
+        .for_each(|cache| {
+            pg_sys::CacheRegisterSyscacheCallback(cache as c_int, Some(on_row), Datum::from(0))
+        });
         pg_sys::CacheRegisterRelcacheCallback(Some(on_relation), Datum::from(0));
     }
 }

@@ -31,6 +31,12 @@ impl<'a> Snapshot<'a> {
         Snapshot::new(unsafe { &*compat::raw::GetActiveSnapshot() })
     }
 
+    /// Whether [`Snapshot::active`] may be called: a library can plan a query without one.
+    pub fn is_any_active() -> bool {
+        // SAFETY: reads a global.
+        unsafe { pg_sys::ActiveSnapshotSet() }
+    }
+
     pub fn is_from_standby(&self) -> bool {
         self.data.takenDuringRecovery
     }

@@ -4,7 +4,7 @@ use query_cache_core::versions::Object;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::facts::{self, Facts, Subject};
-use super::{Inputs, key, relations};
+use super::{Inputs, compiled, key, libraries, relations};
 use crate::pg::catalog::{self, Kind};
 use crate::pg::plan::{Plan, Query};
 use crate::pg::tree::{Flow, Item, Obstacle, Relations, SessionValue, Stop, Visitor};
@@ -52,7 +52,13 @@ pub fn analyse(query: &Query, text: &[u8]) -> Result<Analysis, Reason> {
     if query.returns_records() {
         return Err(Cause::Record.into());
     }
-    analysis.finish()
+    if libraries::is_hinted(query) {
+        analysis.inputs |= Inputs::HINTED_PLAN;
+        analysis.key_prefix.push(u8::MAX);
+    }
+    let mut analysis = analysis.finish()?;
+    compiled::complete(query, analysis.inputs, &mut analysis.objects)?;
+    Ok(analysis)
 }
 
 impl Analysis {
@@ -175,6 +181,10 @@ impl Analysis {
     pub fn add_plan(&mut self, plan: Plan, checked: usize) -> Result<(), Reason> {
         if let Some(name) = crate::pg::custom_scan::find_opaque(plan) {
             return Err(Cause::CustomScan.of(name));
+        }
+        if self.inputs.contains(Inputs::HINTED_PLAN) {
+            libraries::append_plan(plan, &mut self.key_prefix);
+            self.prefix_hash = xxh3_64(&self.key_prefix);
         }
         let mut checked_in_plan = 0;
         for (_, oid, is_checked) in plan.relations() {

@@ -1,11 +1,17 @@
 //! The review of PostgreSQL's own functions and types: what each reads besides its arguments.
 //!
 //! A STABLE built-in is cached only if it is listed here. The settings named in the reasons are
-//! in every key; see `key.rs`.
+//! in every key; see `key.rs`. An IMMUTABLE one is cached unless it is listed as mislabelled, and
+//! the test `every_risky_built_in_has_been_reviewed` fails when a major adds a likely one.
 
-use super::Inputs;
+use pgrx::pg_sys::{F_QUOTE_LITERAL_TEXT, F_QUOTE_NULLABLE_TEXT, F_TEXTCAT};
+
+use super::extensions::lists;
+use super::{Inputs, compiled};
 use crate::pg::Oid;
-use crate::pg::catalog::{Function, Volatility};
+use crate::pg::catalog::{self, Function, Volatility};
+use crate::pg::tree::{Expression, Flow, Item, SessionValue, Stop, Visitor};
+use crate::reason::{Cause, Reason};
 
 struct Group {
     inputs: Inputs,
@@ -38,7 +44,7 @@ const REVIEWED: &[Group] = &[
     Group { inputs: Inputs::empty(), names: "pg_typeof enum_first enum_last enum_range" },
     // Call the output function of whatever they are given.
     Group { inputs: Inputs::PRINTS, names: "
-        concat concat_ws format anytextcat textanycat array_to_string quote_literal quote_nullable
+        concat concat_ws format array_to_string
         to_json array_to_json row_to_json json_build_array json_build_object
         to_jsonb jsonb_build_array jsonb_build_object
         json_agg json_agg_transfn json_agg_strict json_agg_strict_transfn
@@ -68,39 +74,117 @@ const REVIEWED: &[Group] = &[
     Group { inputs: Inputs::CLOCK, names: "now transaction_timestamp statement_timestamp" },
 ];
 
-/// C functions behind a reviewed name that take the zone's offset on today's date.
-const READ_TODAY: [&[u8]; 3] = [b"time_timetz", b"timetz_zone", b"timetz_at_local"];
+/// By C symbol: those that read more than their label or their reviewed name says. The first three
+/// take the zone's offset on today's date, the next three read the definitions of objects that the
+/// query does not name, and the last two read the server's timeline.
+const MISLABELLED: &str = "time_timetz timetz_zone timetz_at_local
+    pg_partition_root satisfies_hash_partition pg_indexam_progress_phasename
+    pg_walfile_name pg_walfile_name_offset";
 
-/// Declared IMMUTABLE, yet they read the definitions of tables that the query does not name.
-const READ_CATALOGS: [&str; 2] = ["pg_partition_root", "satisfies_hash_partition"];
+/// By C symbol: those that take a text search parser by its OID.
+const READ_PARSERS: &str = "ts_parse_byid ts_token_type_byid";
 
-/// What a built-in reads besides its arguments, or `None` if its result cannot be cached.
+/// By C symbol: those that compare or hash the elements, fields or bounds of what they are given.
+const COMPARE: &str = "array_eq array_ne array_lt array_le array_gt array_ge btarraycmp array_larger array_smaller
+    arraycontains arraycontained arrayoverlap array_position* array_remove array_replace array_sort*
+    width_bucket_array hash_array* record_* btrecordcmp hash_record* range* multirange* elem_contained_by_*
+    hash_range* hash_multirange*";
+
+/// What a built-in that is written in C reads besides its arguments, or `None` if its result
+/// cannot be cached.
 pub fn inputs_of(function: &Function) -> Option<Inputs> {
-    match function.volatility {
-        _ if READ_TODAY.contains(&&function.source[..])
-            || READ_CATALOGS.contains(&&function.name[..]) =>
-        {
-            None
-        }
-        Volatility::Immutable => Some(Inputs::empty()),
-        // With one argument it counts from today's midnight.
-        Volatility::Stable if function.name == "age" && function.argument_types != [XID] => {
-            Some(Inputs::DATE)
-        }
-        Volatility::Stable => REVIEWED
-            .iter()
-            .find(|group| {
-                group
-                    .names
-                    .split_ascii_whitespace()
-                    .any(|name| name == function.name)
+    let symbol = &function.source[..];
+    let reviewed = REVIEWED
+        .iter()
+        .find(|group| lists(group.names, function.name.as_bytes()))
+        .map(|group| group.inputs);
+    let mut inputs = match function.volatility {
+        _ if lists(MISLABELLED, symbol) => None,
+        // Built-ins get relabelled, to be used in an index. Only among the functions that look for
+        // a default along the search path are there forms that are rightly IMMUTABLE.
+        Volatility::Immutable => reviewed
+            .filter(|inputs| {
+                !inputs.contains(Inputs::SEARCH_PATH)
+                    || !symbol.windows(5).any(|part| part == b"_byid")
             })
-            .map(|group| group.inputs),
+            .or(function.is_parallel_safe.then(Inputs::empty)),
+        Volatility::Stable => reviewed,
         Volatility::Volatile => None,
+    }?;
+    if lists(READ_PARSERS, symbol) {
+        inputs |= Inputs::CODE;
     }
+    inputs.set(Inputs::COMPARES, lists(COMPARE, symbol));
+    Some(inputs)
 }
 
-const XID: Oid = 28;
+/// The built-ins whose body is text, to be parsed at each call, with the function that each passes
+/// `$n::text` to. That cast may be a user's.
+const CAST_TO_TEXT: [(&str, Oid); 4] = [
+    ("anytextcat", F_TEXTCAT),
+    ("textanycat", F_TEXTCAT),
+    ("quote_literal", F_QUOTE_LITERAL_TEXT),
+    ("quote_nullable", F_QUOTE_NULLABLE_TEXT),
+];
+
+/// For a built-in that is written in SQL: what its body reads. PostgreSQL checks the privilege to
+/// execute each function in it, and a hit cannot, so every role must have that.
+pub fn inputs_of_sql(oid: Oid, function: &Function) -> Result<Inputs, Reason> {
+    let callee = |callee: Oid| {
+        let found = catalog::function(callee).ok_or(Cause::Unreviewed)?;
+        compiled::require_allowed(callee, &found)?;
+        match found.is_public {
+            true => compiled::function(callee, &found),
+            false => Err(Cause::Denied.into()),
+        }
+    };
+    if function.volatility == Volatility::Volatile || !function.is_as_shipped {
+        return Err(compiled::blame(function));
+    }
+    let Some(body) = catalog::stored_body(oid) else {
+        let &(_, inner) = CAST_TO_TEXT
+            .iter()
+            .find(|(name, _)| *name == function.name)
+            .ok_or_else(|| compiled::blame(function))?;
+        let mut inputs = callee(inner)? | Inputs::PRINTS | Inputs::CASTS_TO_TEXT | Inputs::CODE;
+        // A cluster that an early minor release made looks for the operator along the search path.
+        let is_qualified = function.source.windows(2).all(|pair| pair != b" |");
+        inputs.set(Inputs::SEARCH_PATH, !is_qualified);
+        return Ok(inputs);
+    };
+    let (mut inputs, mut refusal) = (Inputs::empty(), None);
+    let walked = walk(body, |item| {
+        inputs |= match item {
+            Item::Function { oid, .. } => callee(oid).map_err(|reason| {
+                refusal = Some(reason)
+                    .filter(|it| matches!(it.cause, Cause::Denied | Cause::FunctionNever));
+                Stop
+            })?,
+            Item::Session(SessionValue::Date) => Inputs::DATE,
+            Item::Type(_) | Item::Constant(_) => Inputs::empty(),
+            _ => return Err(Stop),
+        };
+        Ok(())
+    });
+    walked
+        .map(|()| inputs)
+        .map_err(|Stop| refusal.unwrap_or_else(|| compiled::blame(function)))
+}
+
+/// Shows `see` what a tree is made of.
+pub(super) fn walk(tree: Expression<'_>, see: impl FnMut(Item<'_>) -> Flow) -> Flow {
+    struct Seeing<F>(F, Vec<u8>);
+    impl<F: FnMut(Item<'_>) -> Flow> Visitor for Seeing<F> {
+        fn fingerprint(&mut self) -> &mut Vec<u8> {
+            &mut self.1
+        }
+
+        fn visit(&mut self, item: Item<'_>) -> Flow {
+            self.0(item)
+        }
+    }
+    tree.walk(&mut Seeing(see, Vec::new())).map(drop)
+}
 
 /// Whether a volatile built-in only waits, so that a function that calls it can still be immutable.
 pub fn only_waits(function: &Function) -> bool {

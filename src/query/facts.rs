@@ -104,6 +104,7 @@ impl Explorer {
                 this.facts.name.clone_from(&function.name);
                 this.facts.is_guarded = !function.is_public || !is_builtin(oid);
             }
+            compiled::require_allowed(oid, &function)?;
             if function.is_compiled || is_builtin(oid) {
                 this.facts.inputs |= compiled::function(oid, &function)?;
             } else {

@@ -33,6 +33,24 @@ bitflags::bitflags! {
         const POLICY_SUBQUERY = 1 << 17;
         /// A domain's check calls a function that is written in SQL or PL/pgSQL.
         const CHECK_CODE = 1 << 18;
+        /// A value of any of the query's types may be cast to text, by a cast that it does not name.
+        const CASTS_TO_TEXT = 1 << 19;
+        /// The elements, fields or bounds of a value may be compared.
+        const COMPARES = 1 << 20;
+        /// A type whose cast to text, comparison or subscript handler may read more than the value.
+        const UNCASTABLE = 1 << 21;
+        const UNCOMPARABLE = 1 << 22;
+        const UNSUBSCRIPTABLE = 1 << 23;
+        const CLIENT_ENCODING = 1 << 24;
+        /// The settings that contrib's functions read.
+        const CONTRIB_SETTINGS = 1 << 25;
+        /// The settings of a library that has not been reviewed.
+        const LIBRARY_SETTINGS = 1 << 26;
+        /// PostGIS's `spatial_ref_sys`: for a projection, or for a coordinate system's name.
+        const PROJECTIONS = 1 << 27;
+        const SRS_NAMES = 1 << 28;
+        /// Another library's hints may choose the plan.
+        const HINTED_PLAN = 1 << 29;
 
         const SESSION = Self::DATE.bits() | Self::CURRENT_USER.bits() | Self::SESSION_USER.bits()
             | Self::DATABASE.bits() | Self::SCHEMA.bits() | Self::CLOCK.bits() | Self::SETTING.bits();

@@ -10,7 +10,7 @@ use std::ffi::CStr;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Inputs, Statement};
+use super::{Inputs, Statement, libraries, projections};
 use crate::pg::guc::{self, Setting, Watched};
 use crate::pg::tree::SessionValue;
 use crate::pg::{Local, Oid, catalog, params::Params, session};
@@ -27,7 +27,11 @@ const SHAPING: &str = "TimeZone timezone_abbreviations DateStyle IntervalStyle e
 const NOT_SHAPING: &str = "search_path plan_cache_mode temp_buffers effective_io_concurrency maintenance_io_concurrency \
     jit jit_above_cost jit_inline_above_cost jit_optimize_above_cost";
 
+/// Settings that a function's body is parsed under, and the language of the errors that it can catch.
+const SHAPING_BODIES: &str = "backslash_quote escape_string_warning lc_messages";
+
 static WATCHED: Local<OnceCell<Watched>> = Local::new(OnceCell::new());
+static WATCHED_FOR_BODIES: Local<OnceCell<Watched>> = Local::new(OnceCell::new());
 
 pub fn watch_settings() {
     let is_in = |list: &str, setting: Setting| {
@@ -35,9 +39,12 @@ pub fn watch_settings() {
             .any(|name| name.as_bytes() == setting.name())
     };
     let shaping = Setting::all().filter(|&setting| {
-        is_in(SHAPING, setting) || (setting.steers_planner() && !is_in(NOT_SHAPING, setting))
+        let steers = setting.steers_planner() && !setting.is_of_library();
+        is_in(SHAPING, setting) || (steers && !is_in(NOT_SHAPING, setting))
     });
     WATCHED.get_or_init(|| Watched::new(shaping));
+    let shaping = Setting::all().filter(|&setting| is_in(SHAPING_BODIES, setting));
+    WATCHED_FOR_BODIES.get_or_init(|| Watched::new(shaping));
 }
 
 pub(super) fn begin_prefix(database: Oid, text: &[u8]) -> Vec<u8> {
@@ -81,7 +88,10 @@ impl Key {
         if differs {
             key.extend_from_slice(planned_under);
         }
-        if statement.inputs.intersects(Inputs::SESSION) {
+        if statement
+            .inputs
+            .intersects(Inputs::SESSION | Inputs::PROJECTIONS | Inputs::SRS_NAMES)
+        {
             append_session(statement, key)?;
         }
         key.extend_from_slice(&(statement.key_prefix.len() as u32).to_le_bytes());
@@ -106,6 +116,22 @@ pub(super) fn append_context(inputs: Inputs, key: &mut Vec<u8>) {
         .get()
         .expect("settings are watched from the start")
         .append_to(key);
+    libraries::append_planner_settings(key);
+    if inputs.intersects(Inputs::SEARCH_PATH | libraries::SETTINGS) {
+        append_context_of_code(inputs, key);
+    }
+}
+
+fn append_context_of_code(inputs: Inputs, key: &mut Vec<u8>) {
+    if inputs.intersects(libraries::SETTINGS) {
+        libraries::append_settings(inputs, key);
+    }
+    if inputs.intersects(Inputs::BODY | Inputs::CHECK_CODE) {
+        WATCHED_FOR_BODIES
+            .get()
+            .expect("settings are watched from the start")
+            .append_to(key);
+    }
     if inputs.contains(Inputs::SEARCH_PATH) {
         session::append_search_path(key);
     }
@@ -125,6 +151,9 @@ fn append_session(statement: &Statement, key: &mut Vec<u8>) -> Result<(), Reason
         (Inputs::DATABASE, SessionValue::Database),
         (Inputs::SCHEMA, SessionValue::Schema),
     ];
+    if projections::are_read(statement.inputs) {
+        projections::require_current()?;
+    }
     for (_, value) in VALUES
         .into_iter()
         .filter(|&(inputs, _)| statement.inputs.intersects(inputs))

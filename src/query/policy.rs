@@ -6,7 +6,9 @@ use std::ffi::CStr;
 use pgrx::PgSqlErrorCode::*;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
+use super::function_policy::{self, FunctionPolicy};
 use crate::pg::catalog::{self, Kind};
+use crate::pg::labels::Labelled;
 use crate::pg::plan::Query;
 use crate::pg::tree::{Expression, Flow, Item, Stop, Visitor};
 use crate::pg::{Local, Oid, is_builtin, labels, relation, report};
@@ -99,7 +101,10 @@ pub fn family(oid: Oid) -> Vec<Oid> {
 fn load() -> Known {
     let (changes, mut known) = (CHANGES.get(), Known::Nothing);
     let mut in_force = FxHashMap::<Oid, InForce>::default();
-    for (labelled, label) in labels::all() {
+    for (object, label) in labels::all() {
+        let Labelled::Relation(labelled) = object else {
+            continue;
+        };
         let policy = Policy::find(&label).unwrap_or(Policy::Auto);
         for oid in family(labelled) {
             let kind = catalog::relation(oid).map(|relation| relation.kind);
@@ -226,7 +231,10 @@ impl Visitor for Reads {
 /// Sets the policy of a relation that the caller owns and has locked with [`labels::lock`].
 pub fn set(relation: Oid, policy: Policy) {
     before_change(relation);
-    labels::set(relation, (policy != Policy::Auto).then(|| policy.word()));
+    labels::set(
+        Labelled::Relation(relation),
+        (policy != Policy::Auto).then(|| policy.word()),
+    );
 }
 
 /// Refuses a relation that can have no policy. For any other it ends, at commit, the entries and
@@ -257,9 +265,16 @@ fn refuse(what: &str) -> ! {
 /// Accepts `SECURITY LABEL FOR query_cache`, which is how a dump restores a policy. It is done
 /// only when needed: a provider changes what `SECURITY LABEL` without `FOR` means.
 pub fn accept_labels() {
-    labels::provide(|relation, label| {
-        label.map(Policy::parse);
-        before_change(relation.unwrap_or_else(|| refuse("this kind of object")));
+    labels::provide(|object, label| match object {
+        Some(Labelled::Relation(relation)) => {
+            label.map(Policy::parse);
+            before_change(relation);
+        }
+        Some(Labelled::Function(function)) => {
+            let policy = label.map_or(FunctionPolicy::Auto, FunctionPolicy::parse);
+            function_policy::before_change(function, policy);
+        }
+        None => refuse("this kind of object"),
     });
 }
 
@@ -272,10 +287,12 @@ pub fn drop_with_extension(command: impl FnOnce()) {
     }
     labels::see_own_changes();
     if !catalog::is_extension_installed() {
-        for (relation, _) in labels::all() {
-            labels::lock(relation);
-            if catalog::relation(relation).is_some() {
-                set(relation, Policy::Auto);
+        for (object, _) in labels::all() {
+            labels::lock(object);
+            match object {
+                Labelled::Relation(oid) if catalog::relation(oid).is_none() => {}
+                Labelled::Relation(oid) => set(oid, Policy::Auto),
+                Labelled::Function(oid) => function_policy::set(oid, FunctionPolicy::Auto),
             }
         }
     }

@@ -1,9 +1,16 @@
 //! Functions and aggregates.
 
+#[path = "library_tables.rs"]
+mod library_tables;
+#[path = "operator_classes.rs"]
+mod operator_classes;
+
+pub use {library_tables::*, operator_classes::*};
+
 use pgrx::pg_sys::{self, SysCacheIdentifier as Cache};
 
 use super::{Row, name, named, stored_tree};
-use crate::pg::{Oid, is_builtin, tree::Expression, value};
+use crate::pg::{Oid, is_builtin, library, tree::Expression, value};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Volatility {
@@ -12,18 +19,36 @@ pub enum Volatility {
     Volatile,
 }
 
+/// Where a function's code is.
+pub enum Code {
+    /// In the server.
+    Internal,
+    /// In the library of this name.
+    Library(Vec<u8>),
+    /// In its parts: the rest of its row means nothing.
+    Aggregate,
+    /// In its row, in SQL or a procedural language.
+    Interpreted,
+}
+
 pub struct Function {
     pub name: String,
     pub schema: Oid,
+    pub owner: Oid,
     pub volatility: Volatility,
     /// The C symbol, or the body if it is not written in C.
     pub source: Vec<u8>,
+    pub code: Code,
     pub is_compiled: bool,
+    pub is_parallel_safe: bool,
+    /// It is in SQL and runs as its caller, with no settings of its own, as the built-ins do.
+    pub is_as_shipped: bool,
     /// The planner may replace a call in FROM with the body.
     pub is_sql_set: bool,
     pub is_public: bool,
     pub argument_types: Vec<Oid>,
-    /// For an aggregate, the functions that compute it.
+    /// The functions that run in its place: those that compute an aggregate, and those with which
+    /// an operator's families sort and hash.
     pub parts: Vec<Oid>,
 }
 
@@ -42,9 +67,13 @@ pub fn function(oid: Oid) -> Option<Function> {
         };
         let (mut types, mut names, mut modes) = Default::default();
         let count = pg_sys::get_func_arg_info(row.1, &mut types, &mut names, &mut modes) as usize;
+        let is_aggregate = form.prokind as u8 == b'a';
+        let may_be_operator =
+            !is_builtin(oid) && form.pronargs == 2 && form.prorettype == pg_sys::BOOLOID;
         Some(Function {
             name: name(&form.proname),
             schema: form.pronamespace.to_u32(),
+            owner: form.proowner.to_u32(),
             volatility: match form.provolatile as u8 {
                 b'i' => Volatility::Immutable,
                 b's' => Volatility::Stable,
@@ -53,12 +82,26 @@ pub fn function(oid: Oid) -> Option<Function> {
             source: source
                 .map(|text| value::with_bytes(text, -1, false, <[u8]>::to_vec))
                 .unwrap_or_default(),
+            code: match (language, row.column(pg_sys::Anum_pg_proc_probin)) {
+                _ if is_aggregate => Code::Aggregate,
+                (INTERNAL_LANGUAGE, _) => Code::Internal,
+                (C_LANGUAGE, Some(path)) => {
+                    Code::Library(value::with_bytes(path, -1, false, library::name_of))
+                }
+                _ => Code::Interpreted,
+            },
+            is_parallel_safe: form.proparallel as u8 == b's',
+            is_as_shipped: language == SQL_LANGUAGE
+                && !form.prosecdef
+                && row.column(pg_sys::Anum_pg_proc_proconfig).is_none(),
             is_compiled: matches!(language, INTERNAL_LANGUAGE | C_LANGUAGE),
             is_sql_set: language == SQL_LANGUAGE && form.proretset,
             is_public: row.column(pg_sys::Anum_pg_proc_proacl).is_none(),
             argument_types: (0..count).map(|i| (*types.add(i)).to_u32()).collect(),
-            parts: if form.prokind as u8 == b'a' {
+            parts: if is_aggregate {
                 aggregate_parts(oid)
+            } else if may_be_operator {
+                operator_classes::substitutes(oid, form.proargtypes.values.as_slice(1)[0].to_u32())
             } else {
                 Vec::new()
             },
@@ -69,6 +112,46 @@ pub fn function(oid: Oid) -> Option<Function> {
 const INTERNAL_LANGUAGE: Oid = 12;
 const C_LANGUAGE: Oid = 13;
 const SQL_LANGUAGE: Oid = 14;
+
+/// The built-in that a function in `LANGUAGE internal` is another name for.
+pub fn builtin_behind(alias: &Function) -> Option<Function> {
+    let symbol = std::ffi::CString::new(&alias.source[..]).ok()?;
+    // SAFETY: a search of the table of built-ins, which gives no OID if there is none.
+    function(unsafe { pg_sys::fmgr_internal_function(symbol.as_ptr()) }.to_u32())
+}
+
+/// What `to_regprocedure` finds.
+pub fn function_with_signature(signature: &[u8]) -> Option<Oid> {
+    // SAFETY: it takes a text, and returns an OID or NULL.
+    let found = unsafe {
+        let text =
+            pg_sys::cstring_to_text_with_len(signature.as_ptr().cast(), signature.len() as i32);
+        pgrx::direct_function_call_as_datum(pg_sys::to_regprocedure, &[Some(text.into())])
+    };
+    found.map(|oid| oid.value() as Oid)
+}
+
+/// The analysed body of a function that was defined with `RETURN` or `BEGIN ATOMIC`.
+pub fn stored_body<'a>(function: Oid) -> Option<Expression<'a>> {
+    let row = Row::find(Cache::PROCOID, function)?;
+    // SAFETY: the column holds a node tree.
+    Some(unsafe { stored_tree(row.column(pg_sys::Anum_pg_proc_prosqlbody)?) })
+}
+
+/// The type and the text of each state that an aggregate starts from, if it is not NULL.
+pub fn initial_states(aggregate: Oid) -> Vec<(Oid, Vec<u8>)> {
+    // aggtranstype with agginitval, and aggmtranstype with aggminitval.
+    const COLUMNS: [(u32, u32); 2] = [(17, 21), (19, 22)];
+    let Some(row) = Row::find(Cache::AGGFNOID, aggregate) else {
+        return Vec::new();
+    };
+    let state = |(data_type, text)| {
+        // SAFETY: the column holds a text.
+        let text = unsafe { value::with_bytes(row.column(text)?, -1, false, <[u8]>::to_vec) };
+        Some((row.column(data_type)?.value() as Oid, text))
+    };
+    COLUMNS.into_iter().filter_map(state).collect()
+}
 
 fn aggregate_parts(oid: Oid) -> Vec<Oid> {
     // aggtransfn to aggmfinalfn, which pgrx has no struct for.

@@ -20,6 +20,8 @@ pub struct Type {
     pub relation: Option<Oid>,
     /// For a base type that is no array: its input, output and send functions (0 if it has none).
     pub io: Option<[Oid; 3]>,
+    /// 0 if it has none.
+    pub subscript_handler: Oid,
     pub is_domain: bool,
 }
 
@@ -55,24 +57,30 @@ pub fn data_type(oid: Oid) -> Option<Type> {
             relation: Some(form.typrelid.to_u32()).filter(|&oid| oid != 0),
             io: is_scalar
                 .then(|| [form.typinput, form.typoutput, form.typsend].map(pg_sys::Oid::to_u32)),
+            subscript_handler: form.typsubscript.to_u32(),
             is_domain: form.typtype as u8 == b'd',
         })
     }
 }
 
-/// The function that `to_json` would call for this type, if a user has given it one.
-pub fn json_cast(oid: Oid) -> Option<Oid> {
-    let mut function = pg_sys::InvalidOid;
+/// The function that `to_json` would call for this type, or 0.
+pub fn json_cast(oid: Oid) -> Oid {
+    cast_function(oid, pg_sys::JSONOID)
+}
+
+/// The function that `::text` calls for this type, or 0.
+pub fn text_cast(oid: Oid) -> Oid {
+    cast_function(oid, pg_sys::TEXTOID)
+}
+
+fn cast_function(from: Oid, to: pg_sys::Oid) -> Oid {
+    let (context, mut function) = (
+        pg_sys::CoercionContext::COERCION_EXPLICIT,
+        pg_sys::InvalidOid,
+    );
     // SAFETY: a catalog look-up.
-    unsafe {
-        pg_sys::find_coercion_pathway(
-            pg_sys::JSONOID,
-            oid.into(),
-            pg_sys::CoercionContext::COERCION_EXPLICIT,
-            &mut function,
-        )
-    };
-    Some(function.to_u32()).filter(|&oid| oid != 0)
+    unsafe { pg_sys::find_coercion_pathway(to, from.into(), context, &mut function) };
+    function.to_u32()
 }
 
 /// Shows `read` each CHECK expression of a domain, as it was written: not yet simplified.

@@ -1,0 +1,75 @@
+//! PostGIS's table of coordinate systems, which its IMMUTABLE functions read.
+//!
+//! A backend keeps each projection that it has read until it ends, whatever happens to the table.
+//! So a result depends on the table, and only a backend that has read no other version of it may
+//! store or be served one.
+
+use std::cell::Cell;
+
+use query_cache_core::versions::{Object, SlotId};
+
+use super::{Inputs, relations};
+use crate::pg::catalog::{self, Kind};
+use crate::pg::snapshot::Snapshot;
+use crate::pg::{Local, Oid};
+use crate::reason::{Cause, Reason};
+use crate::shared::versions;
+use crate::standby::Side;
+use crate::writes::OwnWrites;
+
+pub const TABLE: &[u8] = b"spatial_ref_sys";
+
+/// What this backend has read of the table.
+#[derive(Clone, Copy, PartialEq)]
+enum Read {
+    Nothing,
+    Version(SlotId, u64),
+    /// Several versions, an old one, or rows that were not committed.
+    Unknown,
+}
+
+static READ: Local<Cell<Read>> = Local::new(Cell::new(Read::Nothing));
+
+/// The names of coordinate systems are kept with the expression that asked for them. In a query
+/// that ends with the query, and the watch on nested reads sees it; in PL/pgSQL it lasts longer.
+#[inline]
+pub fn are_read(inputs: Inputs) -> bool {
+    inputs.contains(Inputs::PROJECTIONS) || inputs.contains(Inputs::SRS_NAMES | Inputs::BODY)
+}
+
+#[cold]
+pub fn depend(objects: &mut Vec<Object>) -> Result<(), Reason> {
+    for table in catalog::relations_named(TABLE) {
+        if relations::check(table)?.kind != Kind::Stored || !catalog::is_open_to_all(table) {
+            return Err(Cause::HiddenRead.of_relation(table));
+        }
+        objects.extend([Object::Definition(table), Object::Rows(table)]);
+    }
+    objects.sort_unstable();
+    objects.dedup();
+    Ok(())
+}
+
+/// For each SELECT of the table that is planned, as PostGIS's are at every read.
+#[cold]
+pub fn note_read(table: Oid) {
+    let id = Side::now().slot_of(Object::Rows(table));
+    let seen = versions::slot(id).observe();
+    let is_latest = Snapshot::is_any_active()
+        && seen.is_settled(&Snapshot::active())
+        && OwnWrites::now().is_ok_and(|own| !own.contains(id));
+    let now = Read::Version(id, seen.version);
+    READ.set(match READ.get() {
+        earlier if is_latest && (earlier == Read::Nothing || earlier == now) => now,
+        _ => Read::Unknown,
+    });
+}
+
+/// Refuses a backend that may remember projections that the table no longer has.
+pub fn require_current() -> Result<(), Reason> {
+    match READ.get() {
+        Read::Nothing => Ok(()),
+        Read::Version(id, version) if versions::slot(id).version() == version => Ok(()),
+        _ => Err(Cause::OldProjections.into()),
+    }
+}
