@@ -16,10 +16,13 @@ fn first_difference<'a>(cached: &'a Reply, plain: &'a Reply) -> Option<(&'a Mess
     cached.0.iter().zip(&plain.0).find(differ)
 }
 
-/// Less the place in the source, and the detail of a serialization failure, which has transaction ids.
+/// Less the place in the source, and what two plain servers would not agree on.
 fn fields(report: &Message) -> Vec<&[u8]> {
     let ignored: &[u8] = match report.field(b'C').as_deref() {
+        // The detail of a serialization failure has transaction ids.
         Some("40001") => b"FLRD",
+        // The context of a lock timeout has the position of a row, perhaps in a catalog.
+        Some("55P03") => b"FLRW",
         _ => b"FLR",
     };
     let fields = report.body.split(|&byte| byte == 0);
