@@ -148,16 +148,23 @@ impl Hit {
     /// Says where the rows of the fetch that is beginning come from.
     #[inline]
     pub fn before_fetch(&mut self, next: Run) -> Rest {
-        if self.has_fetched || self.is_undisturbed() {
+        if self.has_fetched || (self.is_undisturbed() && !self.is_damaged()) {
             Rest::FromEntry
         } else {
             self.reconsider(next)
         }
     }
 
+    #[inline]
+    fn is_damaged(&self) -> bool {
+        (self.attempt.lookup.on_disk.as_ref()).is_some_and(Found::is_damaged)
+    }
+
     #[cold]
     fn reconsider(&mut self, next: Run) -> Rest {
-        let is_same = self.attempt.key_still_holds()
+        let is_damaged = self.is_damaged();
+        let is_same = !is_damaged
+            && self.attempt.key_still_holds()
             && self.has_same_definitions()
             && OwnWrites::now().is_ok_and(|own| !own.has_catalog_changes());
         // A function that fetches can change a setting between two fetches, and no hook sees that.
@@ -171,7 +178,11 @@ impl Hit {
         if self.real != Real::Started {
             return Rest::FromEntry;
         }
-        outcome::revise(self.serial, Outcome::Bypass(Cause::Reconfigured.into()));
+        let cause = match is_damaged {
+            true => Cause::Invalidated,
+            false => Cause::Reconfigured,
+        };
+        outcome::revise(self.serial, Outcome::Bypass(cause.into()));
         Rest::FromPlan
     }
 

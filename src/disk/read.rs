@@ -23,6 +23,15 @@ pub enum Found {
     Streamed(Box<Stream>),
 }
 
+impl Found {
+    /// Whether the rows may no longer be what was checked. Before the first is sent, the query can
+    /// still be computed instead.
+    #[inline]
+    pub fn is_damaged(&self) -> bool {
+        matches!(self, Found::Streamed(stream) if stream.is_damaged())
+    }
+}
+
 /// Copies the entry of `key`, if it is here, current and worth reading, and puts it back in memory.
 #[inline]
 pub fn fetch(
@@ -140,6 +149,15 @@ pub struct Stream {
 }
 
 impl Stream {
+    #[inline(never)]
+    fn is_damaged(&self) -> bool {
+        let has_changed = self.file.has_changed();
+        if has_changed {
+            drop_faulty(&self.file.filed, &io::Error::other("the file was changed"));
+        }
+        has_changed
+    }
+
     /// Sends up to `count` more rows (0: all), and returns how many.
     pub fn send(&mut self, count: u64, client: Client) -> u64 {
         let mut sent = 0;

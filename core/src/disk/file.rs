@@ -3,6 +3,7 @@
 
 use std::io;
 use std::path::Path;
+use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
@@ -55,6 +56,7 @@ pub struct EntryFile {
     pub filed: Filed,
     pub description: Description,
     frames: FrameReader,
+    verified: Option<(u64, SystemTime)>,
 }
 
 impl EntryFile {
@@ -67,6 +69,7 @@ impl EntryFile {
             filed,
             description,
             frames,
+            verified: None,
         })
     }
 
@@ -91,6 +94,7 @@ impl EntryFile {
     /// than `hold_bytes` as it is stored stays in memory, where no later fault can reach it.
     /// `between` is called after each frame.
     pub fn verify(&mut self, hold_bytes: u64, mut between: impl FnMut()) -> io::Result<()> {
+        self.verified = self.frames.revision();
         if self.filed.description_at <= hold_bytes {
             self.frames.hold(self.filed.description_at as usize)?;
         }
@@ -100,6 +104,11 @@ impl EntryFile {
         }
         self.frames.offset = PREAMBLE_BYTES;
         Ok(())
+    }
+
+    /// Whether the file has been written to since [`EntryFile::verify`].
+    pub fn has_changed(&self) -> bool {
+        self.frames.revision() != self.verified
     }
 
     /// Replaces `body` with the next chunk, as it was written. False at the end.

@@ -11,6 +11,7 @@ use std::fs::{File, OpenOptions};
 use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
+use std::time::SystemTime;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -142,6 +143,12 @@ impl FrameReader {
             return Err(damaged("the file has another format"));
         }
         Ok(reader)
+    }
+
+    /// Differs once the file has been written to, unless that was within a tick of the last time.
+    pub fn revision(&self) -> Option<(u64, SystemTime)> {
+        let found = self.file.metadata().ok()?;
+        Some((found.len(), found.modified().ok()?))
     }
 
     /// Copies the first `len` bytes to memory, if there is room, and reads them from there afterwards.

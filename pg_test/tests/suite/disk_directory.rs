@@ -120,3 +120,25 @@ fn a_streamed_result_that_is_small_on_disk_outlives_damage_to_its_file() {
     assert_eq!(wire.status(), "hit");
     s.assert_cached(sql);
 }
+
+#[test]
+fn a_file_that_is_damaged_between_bind_and_execute_is_not_sent() {
+    let (server, mut s) = start_with(SETTINGS);
+    let mut wire = server.wire();
+    let expected = wire.run(LARGE);
+    for portal in ["", "named"] {
+        s.warm(LARGE);
+        let (hits, logged) = (s.stat("disk_hits"), server.log().matches("changed").count());
+        wire.run("BEGIN");
+        wire.parse("", LARGE, &[]).bind(portal, "", &[], &[]);
+        wire.sync().ok();
+        assert_eq!(s.stat("disk_hits"), hits + 1);
+        files(&server)
+            .iter()
+            .for_each(|file| fs::write(file, "").unwrap());
+        assert!(wire.execute(portal, 0).sync().ok().text() == expected);
+        assert_eq!(server.log().matches("changed").count(), logged + 1);
+        wire.run("COMMIT");
+        s.wait_for("SELECT disk_used_bytes = 0 FROM query_cache.stats()");
+    }
+}

@@ -12,6 +12,7 @@ mod disk;
 mod disk_directory;
 mod disk_faults;
 mod disk_restart;
+mod encodings;
 mod explain;
 mod faults;
 mod flushing;
