@@ -131,7 +131,8 @@ pub fn after_end(done: fn()) {
 /// Calls `done` once, when this transaction has sent its invalidation messages or has aborted, and
 /// before it releases its locks. Call it at most once, just before the commit.
 pub fn before_unlocking(done: fn()) {
-    static DONE: Local<Cell<Option<fn()>>> = Local::new(Cell::new(None));
+    type Done = fn();
+    static DONE: Local<Cell<Option<Done>>> = Local::new(Cell::new(None));
     fn call() {
         DONE.take().into_iter().for_each(|done| done());
     }

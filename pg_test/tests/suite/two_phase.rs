@@ -53,7 +53,7 @@ fn old_snapshot(server: &Server) -> Session {
 fn an_apply_worker_finishes_what_was_prepared_before_a_restart_or_a_crash() {
     let (publisher, mut server) = subscribed();
     let mut source = publisher.session();
-    let (restart, crash): (fn(&mut Server), fn(&mut Server)) = (Server::restart, Server::crash);
+    let [restart, crash]: [fn(&mut Server); 2] = [Server::restart, Server::crash];
     for (interrupt, end, before, after) in [
         (restart, "COMMIT", "60", "63"),
         (crash, "COMMIT", "63", "66"),
