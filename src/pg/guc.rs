@@ -5,7 +5,7 @@ use std::ffi::{CStr, c_char, c_void};
 
 use pgrx::pg_sys::{self, config_generic, config_type};
 
-use super::{Local, compat, value};
+use super::{Local, Oid, compat, value};
 
 /// A setting. Only a placeholder is ever freed, when a library that defines it is loaded.
 #[derive(Clone, Copy)]
@@ -39,6 +39,14 @@ impl Setting {
     pub fn is_placeholder(self) -> bool {
         // SAFETY: as for `name`.
         unsafe { (*self.0).flags as u32 & pg_sys::GUC_CUSTOM_PLACEHOLDER != 0 }
+    }
+
+    /// The role that gave it its value, unless that was a superuser or the server's configuration.
+    pub fn unprivileged_setter(self) -> Option<Oid> {
+        use pg_sys::GucContext::{PGC_BACKEND, PGC_USERSET};
+        // SAFETY: as for `name`.
+        let setting = unsafe { &*self.0 };
+        matches!(setting.scontext, PGC_USERSET | PGC_BACKEND).then(|| setting.srole.to_u32())
     }
 
     /// A text is good until the next `SET`.

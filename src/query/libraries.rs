@@ -12,8 +12,7 @@ use xxhash_rust::xxh3::xxh3_128;
 use super::Inputs;
 use crate::pg::guc::{self, Setting, Value};
 use crate::pg::plan::{Plan, Query};
-use crate::pg::tree::SessionValue;
-use crate::pg::{Local, Oid, catalog, library, session, spelling};
+use crate::pg::{Local, Oid, catalog, library, spelling};
 
 /// The inputs that [`append_settings`] covers.
 pub const SETTINGS: Inputs = Inputs::BODY
@@ -160,7 +159,8 @@ fn append_known(known: &Known, defined: Option<Setting>, key: &mut Vec<u8>) {
     if value != known.default {
         append(known.name.to_bytes(), value, key);
         if known.is_privileged && defined.is_none() {
-            append_setter(key);
+            let placeholder = Setting::all().find(|it| it.name() == known.name.to_bytes());
+            placeholder.inspect(|&placeholder| append_setter(placeholder, key));
         }
     }
 }
@@ -168,22 +168,20 @@ fn append_known(known: &Known, defined: Option<Setting>, key: &mut Vec<u8>) {
 /// Any of them may turn out to be a setting of a library that is about to be loaded.
 #[cold]
 fn append_placeholders(key: &mut Vec<u8>) {
-    let start = key.len();
     for setting in Setting::all().filter(|setting| setting.is_placeholder()) {
         if setting.value() != Value::Text(b"") {
             append(setting.name(), setting.value(), key);
+            append_setter(setting, key);
         }
-    }
-    if key.len() > start {
-        append_setter(key);
     }
 }
 
 /// Whether a placeholder's value will be accepted depends on who set it.
-fn append_setter(key: &mut Vec<u8>) {
-    key.push(b'?');
-    session::append_value(SessionValue::SessionUser, key);
-    session::append_value(SessionValue::CurrentUser, key);
+fn append_setter(placeholder: Setting, key: &mut Vec<u8>) {
+    if let Some(role) = placeholder.unprivileged_setter() {
+        key.push(b'?');
+        key.extend_from_slice(&role.to_le_bytes());
+    }
 }
 
 fn append(name: &[u8], value: Value, key: &mut Vec<u8>) {

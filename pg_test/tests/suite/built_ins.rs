@@ -158,6 +158,7 @@ fn the_privileges_inside_a_built_in_that_is_written_in_sql_are_checked() {
             .run("SET ROLE ann")
             .assert_error(&sql, "42501");
         s.run(&format!("GRANT EXECUTE ON FUNCTION {function} TO PUBLIC"));
+        s.assert_cached(&sql);
     });
 }
 

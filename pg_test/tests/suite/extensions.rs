@@ -169,6 +169,32 @@ fn the_settings_of_plpgsql_are_in_the_key() {
 }
 
 #[test]
+fn a_setting_that_a_role_was_not_allowed_to_make_gets_it_no_hit() {
+    let (server, mut s) = start();
+    s.run(
+        "CREATE ROLE ann LOGIN; GRANT SELECT ON t TO ann;
+           CREATE FUNCTION pick(x int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS
+               'BEGIN RETURN (SELECT x FROM generate_series(7, 7) x); END'",
+    );
+    let (choose, sql) = (
+        "SET plpgsql.variable_conflict = use_column",
+        "SELECT sum(pick(v)) FROM t",
+    );
+    let allowed = || {
+        let mut session = server.session();
+        session.run(choose).run("SET ROLE ann");
+        session
+    };
+    assert_eq!(allowed().assert_cached(sql), "21");
+    assert_eq!(allowed().assert_hit(sql), "21");
+    // PL/pgSQL is not loaded yet, so nothing refuses the setting until the query runs.
+    server
+        .connect("postgres", "ann")
+        .run(choose)
+        .assert_error(sql, "42702");
+}
+
+#[test]
 fn an_unreviewed_function_must_be_immutable_and_parallel_safe() {
     let (server, mut s) = start();
     let library = compile(&server, "gadgets");

@@ -10,9 +10,13 @@ fn a_join_of_many_partitions_under_a_long_list_takes_no_more_memory_when_tracked
     let server = Server::start();
     let mut session = server.session();
     for table in ["a", "b"] {
-        session.run(&format!("CREATE TABLE {table} (id int, day int) PARTITION BY LIST (day)"));
+        session.run(&format!(
+            "CREATE TABLE {table} (id int, day int) PARTITION BY LIST (day)"
+        ));
         for day in 0..90 {
-            session.run(&format!("CREATE TABLE {table}{day} PARTITION OF {table} FOR VALUES IN ({day})"));
+            session.run(&format!(
+                "CREATE TABLE {table}{day} PARTITION OF {table} FOR VALUES IN ({day})"
+            ));
         }
     }
     let ids: Vec<_> = (1..=10_000).map(|id| id.to_string()).collect();
@@ -29,7 +33,10 @@ fn a_join_of_many_partitions_under_a_long_list_takes_no_more_memory_when_tracked
     session.run("SELECT query_cache.track('a', 'id'), query_cache.track('b', 'id')");
     let mut wire = connect();
     let tracked = wire.peak_memory();
-    assert!(tracked < untracked + (16 << 20), "{tracked} against {untracked}");
+    assert!(
+        tracked < untracked + (16 << 20),
+        "{tracked} against {untracked}"
+    );
     for (id, status) in [(20_000, "hit"), (5_000, "miss")] {
         session.run(&format!("INSERT INTO b VALUES ({id}, 1)"));
         assert_eq!(wire.extended(join, &[&ids], &[]).ok().text(), "0");
@@ -45,8 +52,14 @@ fn a_cancel_stops_the_search_for_a_region() {
     let list = |n| format!("day = ANY (array_fill($1 + {n} * interval '1 hour', ARRAY[$2]))");
     let lists: Vec<_> = (0..60).map(list).collect();
     session.run("TRUNCATE orders; SET plan_cache_mode = force_generic_plan; SET jit = off");
-    session.run(&format!("PREPARE q(timestamptz, int) AS {}", total(&lists.join(" AND "))));
-    assert_eq!(session.assert_cached("EXECUTE q('2024-04-01', 1)"), "0|NULL");
+    session.run(&format!(
+        "PREPARE q(timestamptz, int) AS {}",
+        total(&lists.join(" AND "))
+    ));
+    assert_eq!(
+        session.assert_cached("EXECUTE q('2024-04-01', 1)"),
+        "0|NULL"
+    );
     let pid = session.pid();
     let pending = session.spawn("EXECUTE q('2024-04-01', 200000)");
     let mut other = server.session();
@@ -54,7 +67,9 @@ fn a_cancel_stops_the_search_for_a_region() {
         "SELECT count(*) = 1 FROM pg_stat_activity WHERE pid = {pid} AND state = 'active' AND clock_timestamp() > query_start + '2s'"
     ));
     other.run(&format!("SELECT pg_cancel_backend({pid})"));
-    other.wait_for(&format!("SELECT state = 'idle' FROM pg_stat_activity WHERE pid = {pid}"));
+    other.wait_for(&format!(
+        "SELECT state = 'idle' FROM pg_stat_activity WHERE pid = {pid}"
+    ));
     let (mut session, result) = pending.try_finish();
     assert_eq!(result.unwrap_err().code().unwrap().code(), "57014");
     session.assert_hit("EXECUTE q('2024-04-01', 1)");
@@ -73,7 +88,9 @@ fn a_hit_hides_no_error_that_a_row_outside_its_region_would_raise() {
         "SELECT count(*) FROM tenants t JOIN orders o ON o.tenant = t.id AND 1 / total = t.id WHERE t.id < 3".into(),
     ];
     each(&queries, |query| {
-        session.run("DELETE FROM orders WHERE total = 0").warm(query);
+        session
+            .run("DELETE FROM orders WHERE total = 0")
+            .warm(query);
         session.run("INSERT INTO orders (tenant, total) VALUES (4, 0)");
         session.assert_error(&format!("/* query_cache: off */ {query}"), "22012");
         session.assert_error(query, "22012");
@@ -96,7 +113,9 @@ fn conditions_that_cannot_fail_or_come_later_keep_the_region() {
         "day < current_date + 1",
         "1 / total + 1 / total + 1 / total > 0",
     ] {
-        let query = total(&format!("{condition} AND tenant = current_setting('app.tenant')::int"));
+        let query = total(&format!(
+            "{condition} AND tenant = current_setting('app.tenant')::int"
+        ));
         assert_region(&mut session, &query, &[order(1, 1)], &[order(2, 1)]);
     }
 }
@@ -112,8 +131,14 @@ fn working_out_a_bound_sends_no_notice_and_runs_no_check_of_a_users() {
          SET statement_timeout = '30s'",
     );
     // The planner estimates with a parameter's value only in a custom plan, and no row reaches these.
-    for bound in ["numnode(plainto_tsquery('english', $1))", "cardinality(('{' || length($1) || '}')::checked[])"] {
-        session.run(&format!("DEALLOCATE ALL; PREPARE q(text) AS {}", total(&format!("tenant = {bound}"))));
+    for bound in [
+        "numnode(plainto_tsquery('english', $1))",
+        "cardinality(('{' || length($1) || '}')::checked[])",
+    ] {
+        session.run(&format!(
+            "DEALLOCATE ALL; PREPARE q(text) AS {}",
+            total(&format!("tenant = {bound}"))
+        ));
         assert_eq!(session.rows("EXECUTE q('the')"), "0|NULL");
         assert!(session.notices().is_empty());
     }

@@ -28,10 +28,16 @@ fn pay(server: &Server, tracked: &str, setup: &str) -> (Session, Session) {
 
 /// Ways of showing bob, as `shown`, only the rows that meet `condition`.
 fn ways_to_hide(condition: &str) -> [String; 3] {
-    let policy = format!("ALTER TABLE pay ENABLE ROW LEVEL SECURITY; CREATE POLICY own ON pay USING ({condition})");
+    let policy = format!(
+        "ALTER TABLE pay ENABLE ROW LEVEL SECURITY; CREATE POLICY own ON pay USING ({condition})"
+    );
     [
-        format!("{policy}; GRANT SELECT ON pay TO bob; CREATE VIEW shown WITH (security_invoker) AS TABLE pay"),
-        format!("{policy}; GRANT SELECT ON pay TO bob; CREATE VIEW shown AS TABLE pay; ALTER VIEW shown OWNER TO bob"),
+        format!(
+            "{policy}; GRANT SELECT ON pay TO bob; CREATE VIEW shown WITH (security_invoker) AS TABLE pay"
+        ),
+        format!(
+            "{policy}; GRANT SELECT ON pay TO bob; CREATE VIEW shown AS TABLE pay; ALTER VIEW shown OWNER TO bob"
+        ),
         format!("CREATE VIEW shown WITH (security_barrier) AS SELECT * FROM pay WHERE {condition}"),
     ]
 }
@@ -39,17 +45,28 @@ fn ways_to_hide(condition: &str) -> [String; 3] {
 /// The status of each of five guesses after a write. They must all be alike.
 #[track_caller]
 fn status_of_guesses(owner: &mut Session, bob: &mut Session, guess: &str, write: &str) -> String {
-    let guesses = [1, 2, 3, 4, 5].map(|n| format!("SELECT count(*) FROM {}", guess.replace('?', &n.to_string())));
+    let guesses = [1, 2, 3, 4, 5].map(|n| {
+        format!(
+            "SELECT count(*) FROM {}",
+            guess.replace('?', &n.to_string())
+        )
+    });
     for guess in &guesses {
         bob.warm(guess);
     }
     owner.run(write);
     let valid = "SELECT count(DISTINCT valid) FROM query_cache.entries() WHERE query = ANY";
-    let texts = guesses.each_ref().map(|guess| format!("$${guess}$$")).join(",");
+    let texts = guesses
+        .each_ref()
+        .map(|guess| format!("$${guess}$$"))
+        .join(",");
     let mine = format!("{valid} (ARRAY[{texts}]) AND 'shown'::regclass = ANY (tables)");
     assert_eq!(bob.number(&mine), 1, "{guess}");
     let seen = guesses.map(|guess| bob.checked(&guess).1.status);
-    assert!(seen.iter().all(|status| *status == seen[0]), "{guess}: {seen:?}");
+    assert!(
+        seen.iter().all(|status| *status == seen[0]),
+        "{guess}: {seen:?}"
+    );
     seen[0].clone()
 }
 
@@ -89,7 +106,10 @@ fn a_policy_that_is_only_partly_tracked_gives_no_region() {
         let (mut owner, mut bob) = pay(&server, "'tenant', 'salary'", setup);
         for tenant in [1, 2] {
             let hidden = format!("INSERT INTO pay VALUES ({tenant}, 4, true)");
-            assert_eq!(status_of_guesses(&mut owner, &mut bob, GUESSES[0], &hidden), "miss");
+            assert_eq!(
+                status_of_guesses(&mut owner, &mut bob, GUESSES[0], &hidden),
+                "miss"
+            );
         }
     });
 }
@@ -102,15 +122,24 @@ fn an_entry_outlives_hidden_rows_and_visible_ones_outside_its_conditions() {
         "tenant = (SELECT current_setting('app.tenant')::int) AND secret = false".into(),
         "(tenant IN (1, 7) OR tenant IS NULL) AND secret IS FALSE".into(),
     ];
-    let setups: Vec<_> = policies.iter().flat_map(|policy| ways_to_hide(policy)).collect();
+    let setups: Vec<_> = policies
+        .iter()
+        .flat_map(|policy| ways_to_hide(policy))
+        .collect();
     each(&setups, |setup| {
         let (mut owner, mut bob) = pay(&server, "'tenant', 'salary', 'secret'", setup);
         let others = "INSERT INTO pay VALUES (2, 4, false), (1, 4, true), (1, 77, false)";
         for guess in &GUESSES[..2] {
-            assert_eq!(status_of_guesses(&mut owner, &mut bob, guess, others), "hit");
+            assert_eq!(
+                status_of_guesses(&mut owner, &mut bob, guess, others),
+                "hit"
+            );
         }
         owner.run("INSERT INTO pay VALUES (1, 4)");
-        assert_eq!(bob.assert_miss("SELECT count(*) FROM shown WHERE salary = 4"), "1");
+        assert_eq!(
+            bob.assert_miss("SELECT count(*) FROM shown WHERE salary = 4"),
+            "1"
+        );
     });
 }
 
@@ -120,9 +149,15 @@ fn a_large_write_does_not_pair_a_visible_tenant_with_a_hidden_value() {
     each(&ways_to_hide(OWN), |setup| {
         let (mut owner, mut bob) = pay(&server, "'tenant', 'salary'", setup);
         let hidden = "INSERT INTO pay SELECT g, 4 FROM generate_series(2, 100) g";
-        assert_eq!(status_of_guesses(&mut owner, &mut bob, GUESSES[0], hidden), "hit");
+        assert_eq!(
+            status_of_guesses(&mut owner, &mut bob, GUESSES[0], hidden),
+            "hit"
+        );
         let mixed = format!("{hidden} UNION ALL SELECT 1, 77");
-        assert_eq!(status_of_guesses(&mut owner, &mut bob, GUESSES[0], &mixed), "miss");
+        assert_eq!(
+            status_of_guesses(&mut owner, &mut bob, GUESSES[0], &mixed),
+            "miss"
+        );
     });
 }
 

@@ -1,15 +1,8 @@
 //! Functions and aggregates.
 
-#[path = "library_tables.rs"]
-mod library_tables;
-#[path = "operator_classes.rs"]
-mod operator_classes;
-
-pub use {library_tables::*, operator_classes::*};
-
 use pgrx::pg_sys::{self, SysCacheIdentifier as Cache};
 
-use super::{Row, name, named, stored_tree};
+use super::{Row, name, named, operator_classes, stored_tree};
 use crate::pg::{Oid, is_builtin, library, tree::Expression, value};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -45,6 +38,7 @@ pub struct Function {
     pub is_as_shipped: bool,
     /// The planner may replace a call in FROM with the body.
     pub is_sql_set: bool,
+    /// Every role may execute it.
     pub is_public: bool,
     pub argument_types: Vec<Oid>,
     /// The functions that run in its place: those that compute an aggregate, and those with which
@@ -96,7 +90,17 @@ pub fn function(oid: Oid) -> Option<Function> {
                 && row.column(pg_sys::Anum_pg_proc_proconfig).is_none(),
             is_compiled: matches!(language, INTERNAL_LANGUAGE | C_LANGUAGE),
             is_sql_set: language == SQL_LANGUAGE && form.proretset,
-            is_public: row.column(pg_sys::Anum_pg_proc_proacl).is_none(),
+            is_public: row.column(pg_sys::Anum_pg_proc_proacl).is_none_or(|list| {
+                let list = pg_sys::pg_detoast_datum(list.cast_mut_ptr()).cast();
+                let (public, mode) = (pg_sys::InvalidOid, pg_sys::ACL_EXECUTE as pg_sys::AclMode);
+                pg_sys::aclmask(
+                    list,
+                    public,
+                    form.proowner,
+                    mode,
+                    pg_sys::AclMaskHow::ACLMASK_ANY,
+                ) != 0
+            }),
             argument_types: (0..count).map(|i| (*types.add(i)).to_u32()).collect(),
             parts: if is_aggregate {
                 aggregate_parts(oid)

@@ -1,6 +1,8 @@
 //! Look-ups in the system catalogs.
 
 mod functions;
+mod library_tables;
+mod operator_classes;
 mod operators;
 mod relations;
 mod types;
@@ -10,7 +12,9 @@ use std::ffi::{CString, c_int};
 use pgrx::pg_sys::{self, Datum, SysCacheIdentifier as Cache};
 
 pub use super::text::encoding::to_utf8;
-pub use {functions::*, operators::*, relations::*, types::*};
+pub use {
+    functions::*, library_tables::*, operator_classes::*, operators::*, relations::*, types::*,
+};
 
 use super::{Oid, tree::Expression, value};
 
