@@ -148,7 +148,9 @@ impl Hit {
     /// Says where the rows of the fetch that is beginning come from.
     #[inline]
     pub fn before_fetch(&mut self, next: Run) -> Rest {
-        if self.has_fetched || (self.is_undisturbed() && !self.is_damaged()) {
+        // A fast-path call can change a setting unseen. Only a named portal pays for ruling that out.
+        let is_same = || self.real == Real::NotStarted || self.attempt.key_still_holds();
+        if self.has_fetched || (self.is_undisturbed() && is_same() && !self.is_damaged()) {
             Rest::FromEntry
         } else {
             self.reconsider(next)
@@ -168,7 +170,9 @@ impl Hit {
             && self.has_same_definitions()
             && OwnWrites::now().is_ok_and(|own| !own.has_catalog_changes());
         // A function that fetches can change a setting between two fetches, and no hook sees that.
-        let may_change = self.was_interrupted && self.is_partial(next);
+        let may_change = self.was_interrupted
+            && self.is_partial(next)
+            && !nodes::computes_all_at_once(self.attempt.executor.plan());
         if is_same && !may_change {
             return Rest::FromEntry;
         }
@@ -192,22 +196,23 @@ impl Hit {
     }
 
     pub fn run(&mut self, next: Run) {
-        let is_printable = self.is_printable && self.is_undisturbed();
         let position = self.is_partial(next).then_some(&self.position);
+        let encode = match self.attempt.lookup.entry.header.hits {
+            _ if !self.is_printable || !self.is_undisturbed() || position.is_some() => {
+                Encode::Never
+            }
+            // Not at every hit: the entry may have no room for them.
+            hits if hits < HITS_BEFORE_ENCODING || !hits.is_power_of_two() => Encode::Reuse,
+            // Other sessions will get them, so trust nothing about the settings.
+            _ if self.attempt.key_still_holds() => Encode::Make(settings::max_entry_bytes()),
+            _ => Encode::Never,
+        };
         let Buffers {
             key,
             entry,
             on_disk,
         } = &mut *self.attempt.lookup;
         let total = entry.header.meta.rows;
-        let encode = match entry.header.hits {
-            _ if !is_printable || position.is_some() => Encode::Never,
-            // Not at every hit: the entry may have no room for them.
-            hits if hits >= HITS_BEFORE_ENCODING && hits.is_power_of_two() => {
-                Encode::Make(settings::max_entry_bytes())
-            }
-            _ => Encode::Reuse,
-        };
         let mut encoded = None;
         replay::run(self.attempt.executor, next, &mut |client| {
             let client = client.keeping(position);

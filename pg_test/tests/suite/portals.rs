@@ -205,6 +205,32 @@ fn a_plan_with_another_order_than_the_entry_neither_repeats_rows_nor_changes_the
 }
 
 #[test]
+fn a_setting_changed_by_a_fast_path_call_reaches_no_entry() {
+    let (server, mut s) = start();
+    let query = "SELECT timestamptz '2024-01-01 00:00+00'";
+    // The next hit is the one that encodes the rows.
+    let expected = s.assert_cached(query);
+    let mut call = (s.number("SELECT 'set_config'::regproc::oid") as u32)
+        .to_be_bytes()
+        .to_vec();
+    call.extend([0, 0, 0, 3]);
+    for argument in ["timezone", "Asia/Tokyo", "true"] {
+        call.extend((argument.len() as u32).to_be_bytes());
+        call.extend(argument.bytes());
+    }
+    call.extend([0, 0]);
+    let mut wire = server.wire();
+    for portal in ["", "p"] {
+        wire.run("BEGIN");
+        wire.parse("", query, &[]).bind(portal, "", &[], &[]);
+        wire.send(b'F', &call).reply().ok();
+        assert!(wire.execute(portal, 0).sync().text().ends_with("+09"));
+        wire.run("COMMIT");
+        assert_eq!(s.assert_hit(query), &*expected.to_string());
+    }
+}
+
+#[test]
 fn an_error_in_planning_does_not_admit_the_next_statement() {
     let (_server, mut s) = start();
     s.run("PREPARE p AS TABLE t").assert_cached("EXECUTE p");
