@@ -32,6 +32,7 @@ pub fn function(oid: Oid, function: &Function) -> Result<Inputs, Reason> {
     };
     let is_trusted = || function_policy::of(oid) == FunctionPolicy::Trusted;
     let inputs = match (reviewed, &function.code) {
+        (Some(inputs), Code::Internal) => inputs | implicit::text_search(&function.source),
         (Some(inputs), _) => inputs,
         (None, Code::Library(library)) if is_trusted() => libraries::with_any_setting(library),
         (None, _) if is_trusted() => Inputs::empty(),

@@ -64,8 +64,8 @@ const REVIEWS: &[Review] = &[
     Review { libraries: "pgxml", rest: Rest::Refused, symbols: &[
         (NOTHING, "xml_encode_special_chars xpath_bool xpath_list xpath_nodeset xpath_number xpath_string"),
     ] },
-    // They run queries, or read files, pages or the state of the server or the connection.
-    Review { libraries: "adminpack amcheck autoinc dblink file_fdw insert_username lo moddatetime old_snapshot pageinspect
+    // They run queries, read files, pages or the state of the server, or are not for a query to call.
+    Review { libraries: "adminpack amcheck autoinc bloom dblink dict_int dict_xsyn file_fdw insert_username lo moddatetime old_snapshot pageinspect
                  pg_buffercache pg_freespacemap pg_logicalinspect pg_prewarm pg_stat_statements pg_surgery pg_visibility
                  pg_walinspect pgrowlocks pgstattuple postgres_fdw refint sepgsql sslinfo tablefunc tcn tsm_system_rows
                  tsm_system_time postgis_topology address_standardizer",

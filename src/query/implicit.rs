@@ -1,8 +1,10 @@
-//! The functions that a query calls without naming them, because a type brings them along.
+//! The functions that a query calls without naming them, because a type, an aggregate or a text
+//! search configuration brings them along.
 //!
 //! One that is not known to read only its arguments gives its type a flaw. A flaw matters only to
 //! a query that could call that function, so the values can still be read and returned.
 
+use super::extensions::{self, Verdict};
 use super::{Inputs, builtins, compiled, libraries};
 use crate::pg::catalog::{self, Code, Type};
 use crate::pg::plan::Query;
@@ -97,6 +99,31 @@ pub fn initial_states(aggregate: Oid) -> Result<Inputs, Reason> {
         inputs |= own & (libraries::SETTINGS | Inputs::PROJECTIONS);
     }
     Ok(inputs)
+}
+
+/// By C symbol: the built-ins that hand text to a parser or a dictionary.
+const SEARCH_TEXT: &str =
+    "*_byid *_byid_opt *to_tsvector *to_tsquery ts_headline* ts_lexize ts_match_tq ts_match_tt";
+
+/// Which parser and dictionaries a built-in calls can depend on a value, so all of them count. Their
+/// labels say nothing, as no query calls them by name.
+pub fn text_search(symbol: &[u8]) -> Inputs {
+    if !extensions::lists(SEARCH_TEXT, symbol) {
+        return Inputs::empty();
+    }
+    let functions = catalog::text_search_functions().into_iter();
+    let mut inputs = Inputs::empty();
+    for function in functions.filter_map(catalog::function) {
+        if let Code::Library(library) = &function.code
+            && matches!(
+                extensions::verdict(library, &function.source),
+                Verdict::Unreviewed
+            )
+        {
+            inputs |= libraries::with_any_setting(library);
+        }
+    }
+    inputs
 }
 
 /// Refuses a query that could call the function behind a flaw of one of its types.

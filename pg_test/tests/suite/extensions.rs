@@ -235,6 +235,22 @@ fn the_settings_of_an_unreviewed_library_are_in_the_key() {
 }
 
 #[test]
+fn the_settings_of_an_unreviewed_dictionary_are_in_the_key() {
+    let (server, mut s) = start();
+    let library = compile(&server, "gadgets");
+    s.run(&format!(
+        "CREATE FUNCTION scaled_lexize(internal, internal, internal, internal) RETURNS internal LANGUAGE c AS '{library}';
+         CREATE TEXT SEARCH TEMPLATE scaled (LEXIZE = scaled_lexize);
+         CREATE TEXT SEARCH DICTIONARY scaled (TEMPLATE = scaled);
+         CREATE TEXT SEARCH CONFIGURATION scaled (PARSER = default);
+         ALTER TEXT SEARCH CONFIGURATION scaled ADD MAPPING FOR uint WITH scaled"
+    ));
+    let sql = "SELECT to_tsvector('scaled', v::text) FROM t WHERE id = 1";
+    assert_eq!(s.assert_cached(sql), "'2':1");
+    assert_eq!(s.run("SET tuning.factor = 2").assert_cached(sql), "'4':1");
+}
+
+#[test]
 fn encoded_rows_are_reused_only_if_the_output_is_known() {
     let (server, mut s) = start();
     let library = compile(&server, "gadgets");

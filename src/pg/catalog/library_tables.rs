@@ -1,11 +1,11 @@
-//! The tables that other libraries read for themselves.
+//! The tables that other libraries read for themselves, and the parts of text search that they add.
 
 use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, SysCacheIdentifier as Cache};
 
 use super::Row;
-use crate::pg::Oid;
+use crate::pg::{Oid, is_builtin, relation};
 
 pub fn is_named(table: Oid, schema: &CStr, name: &CStr) -> bool {
     // SAFETY: look-ups that allow a missing name, and check no privilege.
@@ -28,4 +28,15 @@ pub fn is_open_to_all(table: Oid) -> bool {
             && pg_sys::pg_class_aclcheck_ext(table.into(), public, mode, &mut is_missing)
                 == pg_sys::AclResult::ACLCHECK_OK
     }
+}
+
+/// A function of each text search parser and dictionary template that is not built in.
+pub fn text_search_functions() -> Vec<Oid> {
+    let mut functions = Vec::new();
+    // In pg_ts_parser and pg_ts_template, the fifth column is the one that is given the text.
+    for catalog in [3601, 3764] {
+        relation::scan_catalog(catalog, |row| functions.push(row[4].value() as Oid));
+    }
+    functions.retain(|&function| !is_builtin(function));
+    functions
 }
