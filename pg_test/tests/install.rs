@@ -150,7 +150,7 @@ fn the_library_works_under_a_schema_with_fewer_objects_and_columns() {
         "SELECT format('ALTER EXTENSION pg_query_cache DROP %1$s %2$s; DROP %1$s %2$s;', type, identity)
          FROM {MEMBERS}, pg_identify_object(classid, objid, 0)
          WHERE type IN ('event trigger', 'view', 'table', 'function') AND objid <> 'query_cache.last_query'::regproc
-         ORDER BY type = 'function', objid DESC"
+         ORDER BY type = 'function', objid NOT IN (SELECT oid FROM pg_proc WHERE prosqlbody IS NOT NULL), objid DESC"
     ));
     s.run(&drops).run(TABLE).run(&format!(
         "CREATE FUNCTION query_cache.stats(OUT entries bigint, OUT used_bytes bigint)
@@ -166,12 +166,14 @@ fn the_library_works_under_a_schema_with_fewer_objects_and_columns() {
 
 const CONFIGURED: &str = "CREATE TABLE never (v int); SELECT query_cache.set_table_policy('never', 'never');
     CREATE TABLE tracked (region text, v int); INSERT INTO tracked VALUES ('north', 1), ('south', 2);
-    SELECT query_cache.track('tracked', 'region')";
+    SELECT query_cache.track('tracked', 'region');
+    CREATE FUNCTION twice(int) RETURNS int IMMUTABLE RETURN $1 * 2; SELECT query_cache.set_function_policy('twice(int)', 'never')";
 
 #[track_caller]
 fn assert_configuration_survived(s: &mut Session) {
     assert_caches_and_invalidates(s);
     s.assert_bypass("SELECT count(*) FROM never", "never");
+    s.assert_bypass("SELECT twice(v) FROM t", "never");
     let north = "SELECT sum(v) FROM tracked WHERE region = 'north'";
     s.warm(north);
     s.run("UPDATE tracked SET v = 3 WHERE region = 'south'")
