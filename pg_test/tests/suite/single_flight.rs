@@ -204,8 +204,15 @@ fn a_wait_that_brings_nothing_leaves_the_query_its_whole_timeout() {
     let (server, mut s) = start_with(&[PATIENT]);
     let mut pause = Pause::new(&server);
     let _leader = pause.hold(server.session(), "before_store", sql);
-    assert_eq!(s.run("SET statement_timeout = '2s'").status(sql), "miss");
-    assert_eq!(s.stat("shared_waits"), 1);
+    let names = "SELECT name FROM pg_settings WHERE name ~ '^(statement|transaction)_timeout'";
+    for (waits, name) in (1..).zip(s.rows(names).to_string().lines()) {
+        let mut waiter = server.session();
+        waiter.run(&format!("SET {name} = '2s'; SET lock_timeout = '1ms'"));
+        // Not stored, so that the next one has to wait too.
+        waiter.run("SET query_cache.min_duration = '1min'");
+        assert_eq!(waiter.status(sql), "miss");
+        assert_eq!(s.stat("shared_waits"), waits);
+    }
 }
 
 #[test]

@@ -8,7 +8,7 @@ use crate::pg::plan::Plan;
 use crate::pg::{Oid, value};
 
 /// Shows `see` each node, in the order in which the executor initialises them.
-fn walk(plan: Plan, see: &mut dyn FnMut(*mut pg_sys::Plan)) {
+pub(in crate::pg) fn walk(plan: Plan, see: &mut dyn FnMut(*mut pg_sys::Plan)) {
     /// The planner has recursed as deep, with larger frames.
     unsafe fn node(plan: *mut pg_sys::Plan, see: &mut dyn FnMut(*mut pg_sys::Plan)) {
         if plan.is_null() {
