@@ -169,6 +169,10 @@ impl Miss {
             Ok(entry) => (self.missed.reason, Some(entry)),
             Err(reason) => (reason, None),
         };
+        // A result that went to a file and was not kept there cannot be handed over.
+        if let Some(flight) = self.missed.flight.take_if(|_| stored.is_none()) {
+            flight.give_up(self.attempt.lookup.key.hash);
+        }
         outcome::revise(
             self.serial,
             Outcome::Miss {
