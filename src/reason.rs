@@ -4,6 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::pg::tree::Obstacle;
 use crate::pg::{Oid, catalog};
 
 macro_rules! causes {
@@ -53,6 +54,10 @@ causes! {
     Stable "stable_function" "function {}() is stable, and may read more than its arguments",
     Clock "clock" "{} depends on the current time",
     Mislabelled "mislabelled_function" "a function is declared IMMUTABLE, but {}",
+    Language "function_language" "function {}() is written in a language whose code the cache cannot read",
+    Unseen "unreadable_body" "the body of function {}() could not be analysed without an error or a wait",
+    SavedConstants "saved_constants" "a function of the query keeps constants or declarations from when this session compiled it, which a new session may not share",
+    Syntax "nonstandard_syntax" "this session has had standard_conforming_strings off or transform_null_equals on, which a compiled function keeps",
     Setting "setting" "current_setting() is given {}",
     Conversion "conversion" "a conversion of type {} to or from text may read the clock or the catalogs",
     Domain "domain_check" "a check of domain {} reads more than the value",
@@ -92,7 +97,7 @@ causes! {
     TooFast "too_fast" "not stored: faster than query_cache.min_duration",
     NotRepeated "not_repeated" "not stored: adaptive admission stores a cheap query once it has repeated",
     Overtaken "overtaken" "not stored: a table it reads was written while it ran",
-    Reconfigured "reconfigured" "not stored: a setting or the role changed while it ran",
+    Reconfigured "reconfigured" "not stored: a setting, the role or a definition may have changed between Bind and Execute",
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -140,6 +145,20 @@ impl From<Cause> for Reason {
         Reason {
             cause,
             subject: Subject::None,
+        }
+    }
+}
+
+impl From<Obstacle> for Cause {
+    fn from(obstacle: Obstacle) -> Cause {
+        match obstacle {
+            Obstacle::RowLocks => Cause::RowLocks,
+            Obstacle::Writes => Cause::Writes,
+            Obstacle::SystemColumn => Cause::SystemColumn,
+            Obstacle::UnseededSample => Cause::UnseededSample,
+            Obstacle::RecordConstant => Cause::Record,
+            Obstacle::TooDeep => Cause::TooDeep,
+            Obstacle::Unreviewed => Cause::Unreviewed,
         }
     }
 }

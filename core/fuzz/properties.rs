@@ -1,6 +1,6 @@
 //! What must hold of the scanner for any bytes at all.
 
-use query_cache_core::hint::{scan, statement, words};
+use query_cache_core::hint::{scan, statement};
 
 pub fn check(text: &[u8]) {
     for standard_strings in [true, false] {
@@ -24,7 +24,6 @@ pub fn check(text: &[u8]) {
             }
         }
     }
-    assert!(words(text).count() <= text.len());
 
     // Whatever a string holds is neither trimmed nor taken for a hint.
     let mut quoted = b"SELECT '".to_vec();

@@ -1,7 +1,7 @@
 //! The hint scanner, on statements as people and ORMs write them.
 
 use fastrand::Rng;
-use query_cache_core::hint::{Hints, scan, statement, words};
+use query_cache_core::hint::{Hints, scan, statement};
 use std::time::Duration;
 
 #[path = "../fuzz/properties.rs"]
@@ -218,16 +218,4 @@ fn the_fuzzed_properties_hold_on_random_scraps() {
             .collect();
         properties::check(text.as_bytes());
     }
-}
-
-#[test]
-fn words_come_from_code_and_strings_but_not_comments() {
-    let source = r#"BEGIN -- random()
-        x := '--' || Now /* a */ (); /* nextval() */
-        EXECUTE E'select\n"My""F" (1)' || $q$clock($q$ || "T"; END"#;
-    let found: Vec<_> = words(source.as_bytes())
-        .map(|word| String::from_utf8(word.name).unwrap() + if word.called { "()" } else { "" })
-        .collect();
-    let expected = "begin x now() execute select My\"F() my f clock() T end";
-    assert_eq!(found.join(" "), expected);
 }

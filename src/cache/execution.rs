@@ -13,7 +13,7 @@ use super::reader::Reader;
 use super::{gate, outcome, watch};
 use crate::pg::executor::portal::Portal;
 use crate::pg::executor::{self, Executor, Run, Start};
-use crate::pg::plan::StandIn;
+use crate::pg::plan::{Mark, StandIn};
 use crate::pg::{Local, pause};
 use crate::query::{Label, Note, Wishes};
 use crate::reason::{Cause, Reason};
@@ -58,7 +58,7 @@ pub fn is_unconcerned(executor: Executor) -> bool {
 pub fn start(executor: Executor, next: Start) -> Next {
     watch::note_query(executor);
     let Some(stand_in) = executor.plan().as_stand_in() else {
-        if let Some(mark) = executor.plan().mark() {
+        if let Some(mark) = executor.plan().mark(Mark::Bypass) {
             outcome::leave_alone(Cause::ALL[mark as usize]);
         } else if executor.is_prepared_select() && gate::is_installed() {
             bypass_old_plan();

@@ -128,9 +128,9 @@ impl Forecast {
 
 fn examine(query: &Query, text: &[u8]) -> Result<(Analysis, Plan), Reason> {
     let mut analysis = query::analyse(query, text)?;
-    let (checked, watch) = (analysis.entries.checked(), Watch::start());
+    let watch = Watch::start(analysis.inputs);
     let plan = query.plan();
-    let verdict = watch.finish();
+    let verdict = watch.finish(analysis.inputs, &analysis.guarded_functions);
     // Whether an entry exists says what others have run.
     if !plan.is_readable() {
         report::fail(
@@ -139,7 +139,7 @@ fn examine(query: &Query, text: &[u8]) -> Result<(Analysis, Plan), Reason> {
             "Ask as a role that may run the query.",
         );
     }
-    verdict.and_then(|()| analysis.add_plan(plan, checked))?;
+    verdict.and_then(|folded| analysis.add_plan(plan, &folded))?;
     Ok((analysis, plan))
 }
 

@@ -20,7 +20,6 @@ use crate::writes;
 pub const EXPENSIVE_ESTIMATE: f64 = 200.0;
 
 static IS_INSTALLED: Local<Cell<Option<bool>>> = Local::new(Cell::new(None));
-static HAS_CODE_CHANGED: Local<Cell<bool>> = Local::new(Cell::new(false));
 static GOVERNOR: Local<RefCell<Governor>> = Local::new(RefCell::new(Governor::new()));
 /// The innermost `EXECUTE` that is running.
 static EXECUTE: Local<RefCell<Execute>> = Local::new(RefCell::new(Execute::NONE));
@@ -30,16 +29,10 @@ pub fn on_catalog_change((object, _): Change) {
     // Creating or dropping the extension does that to its functions.
     if matches!(object, Object::Code | Object::Database) {
         IS_INSTALLED.set(None);
-        HAS_CODE_CHANGED.set(true);
     }
     query::forget_facts();
+    query::bodies::history::on_catalog_change(object);
     writes::note_catalog_change(object);
-}
-
-/// Whether a function has changed since the last call, even in a transaction of this session that
-/// was rolled back.
-pub fn take_code_change() -> bool {
-    HAS_CODE_CHANGED.replace(false)
 }
 
 /// Whether `CREATE EXTENSION` has been run in this database.

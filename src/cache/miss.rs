@@ -9,10 +9,11 @@ use super::prospect::Prospect;
 use super::reader::{Reader, Settled};
 use super::{evidence, gate, watch::Watch};
 use crate::disk::{self, Overflow};
-use crate::pg::executor::{Run, Start};
+use crate::pg::executor::{self, Run, Start};
 use crate::pg::plan::Plan;
 use crate::pg::{self, Oid, pause, receiver, session};
-use crate::query::{Inputs, Statement};
+use crate::query::bodies::Findings;
+use crate::query::{Inputs, Note, Statement};
 use crate::reason::{Cause, Reason};
 use crate::regions;
 use crate::result::{Capture, Captured, Head, Words};
@@ -29,7 +30,8 @@ pub struct Miss {
     meta: Meta,
     planning_us: u64,
     serial: Serial,
-    calls_body: bool,
+    inputs: Inputs,
+    functions: Vec<Oid>,
     was_interrupted: bool,
 }
 
@@ -45,8 +47,9 @@ impl Miss {
     ) -> Result<Miss, Reason> {
         let executor = attempt.executor;
         executor.set_plan(real);
-        let (started, watch) = (pg::now_us(), Watch::start());
+        let (started, watch) = (pg::now_us(), Watch::start(statement.inputs));
         next.call(executor);
+        let found = watch.finish(statement.inputs, &statement.guarded_functions);
         let is_child = |&(place, oid, _): &(u32, Oid, bool)| {
             executor.has_opened(place) && missed.named.binary_search(&oid).is_err()
         };
@@ -63,9 +66,13 @@ impl Miss {
         let regions = regions::narrow(&executor, &mut missed.objects, |table| {
             reader.may_narrow(table)
         });
-        let settled = watch
-            .finish()
-            .and_then(|()| reader.settle(&missed.objects))
+        let mut constants = statement.constants.to_vec();
+        let settled = found
+            .and_then(|found| {
+                constants.extend(found.packed_constants());
+                missed.objects.extend(found.objects);
+                reader.settle(&missed.objects)
+            })
             .inspect_err(|_| gate::book_bypass(attempt.label, real.estimate()))?;
         let is_generic = statement.is_saved() && executor.has_params();
         let head = Head {
@@ -77,6 +84,7 @@ impl Miss {
                 executor.type_modifiers().map(|modifier| modifier as u32),
             )),
             tag: statement.wishes.tag,
+            constants: &constants,
         }
         .write();
         let meta = Meta {
@@ -101,14 +109,15 @@ impl Miss {
             meta,
             planning_us: statement.planning_us,
             serial,
-            calls_body: statement.inputs.contains(Inputs::BODY),
+            inputs: statement.inputs,
+            functions: statement.guarded_functions.clone(),
             was_interrupted: false,
         })
     }
 
     /// Whether it runs a function's body, which may do anything.
     pub fn calls_body(&self) -> bool {
-        self.calls_body
+        self.inputs.contains(Inputs::BODY)
     }
 
     /// Something else runs between Bind and Execute. The rows may then reflect a setting or a
@@ -136,7 +145,7 @@ impl Miss {
             evidence::after_miss(&self.attempt, &self.missed, Some(failure), run_us);
             return self.report_unstored(failure);
         }
-        let (started, watch) = (pg::now_us(), Watch::start());
+        let (started, watch) = (pg::now_us(), Watch::start(self.inputs));
         let judged_from = gate::is_governed(self.attempt.label).then_some(started);
         let overflow = Overflow::new(self.attempt.lookup.key.hash, judged_from);
         let mut capture = Capture::new(settings::max_entry_bytes(), overflow);
@@ -151,15 +160,16 @@ impl Miss {
         self.meta.rows = rows;
         self.meta.compute_us += pg::now_us() - started;
 
-        let body = watch.finish().and_then(|()| match capture.finish() {
+        let found = watch.finish(self.inputs, &self.functions);
+        if let Err(reason) = found.and_then(|found| self.depend_on(found)) {
+            return self.turn_into_bypass(reason, prospect);
+        }
+        let body = match capture.finish() {
             _ if !was_read || !next.is_forward() || (next.count != 0 && rows == next.count) => {
                 Err(Cause::Partial.into())
             }
             body => body.map_err(Reason::from),
-        });
-        if let Some(flight) = self.missed.flight.take_if(|_| body.is_err()) {
-            flight.give_up(self.attempt.lookup.key.hash);
-        }
+        };
         pause::at("before_store");
         let is_admitted = self.admit(prospect);
         let failure = body.as_ref().err().or(is_admitted.as_ref().err());
@@ -183,9 +193,43 @@ impl Miss {
         );
     }
 
+    /// Adds what the functions that ran turned out to depend on.
+    fn depend_on(&mut self, found: Findings) -> Result<(), Reason> {
+        if !found.objects.is_empty() {
+            let (attempt, objects) = (&self.attempt, Vec::from_iter(found.objects.iter().copied()));
+            let mut statement = Note(attempt.stand_in.note()).statement()?;
+            statement.inputs -= Inputs::CLOCK;
+            let reader = Reader::new(&statement, attempt.executor.snapshot())?;
+            self.settled.add(reader.settle(&objects)?);
+        }
+        if !found.constants.is_empty() {
+            let head = Head::read(&self.head);
+            let constants = head.constants.iter().copied();
+            let constants = &Vec::from_iter(constants.chain(found.packed_constants()));
+            self.head = Head { constants, ..head }.write();
+        }
+        Ok(())
+    }
+
+    /// For a query whose functions did something that no later run may leave out.
+    #[cold]
+    fn turn_into_bypass(mut self, reason: Reason, prospect: Prospect) {
+        if let Some(flight) = self.missed.flight.take() {
+            flight.give_up(self.attempt.lookup.key.hash);
+        }
+        if reason.cause == Cause::OldPlan {
+            executor::discard_saved_plan();
+        }
+        prospect.conclude(self.attempt.label, self.meta.compute_us);
+        outcome::revise(self.serial, Outcome::Bypass(reason));
+    }
+
     /// Returns the time that the query took.
     fn run_uncaptured(&self, next: Run) -> u64 {
-        let (started, _watch) = (pg::now_us(), self.calls_body.then(Watch::start));
+        let (started, _watch) = (
+            pg::now_us(),
+            self.calls_body().then(|| Watch::start(self.inputs)),
+        );
         next.call(self.attempt.executor);
         self.meta.compute_us + pg::now_us() - started
     }

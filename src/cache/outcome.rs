@@ -59,8 +59,8 @@ impl Outcome {
 }
 
 /// Names a statement's outcome, so that it can be completed later.
-#[derive(Clone, Copy, PartialEq)]
-pub struct Serial(usize);
+#[derive(Clone, Copy)]
+pub struct Serial(usize, Counter);
 
 /// The latest two, by the parity of their serial numbers.
 static RECENT: Local<RefCell<[Option<Outcome>; 2]>> = Local::new(RefCell::new([None, None]));
@@ -76,18 +76,18 @@ pub fn record(outcome: Outcome) -> Serial {
     if settings::reports() && !matches!(outcome, Outcome::Miss { .. }) {
         outcome.report();
     }
-    let serial = advance(None);
+    let serial = Serial(advance(None), outcome.counter());
     RECENT.borrow_mut()[serial.0 % 2] = Some(outcome);
     serial
 }
 
 #[inline(always)]
-fn advance(left_alone: Option<Cause>) -> Serial {
+fn advance(left_alone: Option<Cause>) -> usize {
     let serial = LATEST.get().wrapping_add(1);
     LEFT_ALONE[serial % 2].set(left_alone);
     LATEST.set(serial);
     LATEST_PORTAL.set(PortalId::active());
-    Serial(serial)
+    serial
 }
 
 /// Records a bypass that the gate decided on.
@@ -126,6 +126,10 @@ fn warn_of_hint(reason: &Reason) {
 
 /// Replaces what was recorded, unless a later statement has been.
 pub fn revise(serial: Serial, outcome: Outcome) {
+    if let Outcome::Bypass(_) = outcome {
+        counters::take_back(serial.1);
+        counters::add(outcome.counter(), 1);
+    }
     if settings::reports() {
         outcome.report();
     }

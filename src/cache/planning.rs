@@ -2,16 +2,17 @@
 
 use std::cell::Cell;
 
-use query_cache_core::versions::{Object, Writer};
+use query_cache_core::versions::Writer;
 use query_cache_core::{admission, hint::Hints};
 
 use super::lookup::Lookup;
 use super::reader::Reader;
 use super::{gate, watch::Watch};
-use crate::pg::plan::{Plan, Query, locks, nodes};
+use crate::pg::plan::{Mark, Plan, Query, locks, nodes};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::transaction::Transaction;
 use crate::pg::{self, Local, invalidation, pause};
+use crate::query::bodies::history;
 use crate::query::{self, Analysis, Inputs, Label, Note, Statement, Wishes, policy};
 use crate::reason::Cause;
 use crate::result::{Head, Words};
@@ -46,7 +47,7 @@ impl Refusal {
     #[inline]
     pub fn mark(self, plan: Plan) -> Plan {
         gate::note_estimate(self.1, plan.estimate());
-        plan.set_mark(self.0 as u32);
+        plan.set_mark(Mark::Bypass, self.0 as u32);
         plan
     }
 }
@@ -126,13 +127,13 @@ fn plan_with_note(
     }
 
     if analysis.inputs.contains(Inputs::BODY) {
-        forget_old_bodies(horizon);
+        history::drop_outdated_plans(horizon);
     }
-    let (checked, started, watch) = (analysis.entries.checked(), pg::now_us(), Watch::start());
+    let (started, watch) = (pg::now_us(), Watch::start(analysis.inputs));
     let (plan, locked) = locks::record(&analysis.relations, plan_really);
     let verdict = watch
-        .finish()
-        .and_then(|()| analysis.add_plan(plan, checked));
+        .finish(analysis.inputs, &analysis.guarded_functions)
+        .and_then(|folded| analysis.add_plan(plan, &folded));
     let mut statement = Statement::new(&analysis, Wishes::of(hints), horizon, planned_in);
     let locks = Words::pack(locked);
     let index_scans;
@@ -173,23 +174,6 @@ pub(super) fn catch_up() -> u64 {
         CAUGHT_UP_TO.set(horizon);
     }
     horizon
-}
-
-/// A function's own saved plans, and a domain's checks, keep code that was inlined or folded into
-/// them, and PostgreSQL does not always drop them when that code is replaced. In one old session
-/// that is a known flaw; stored, it would reach every other.
-fn forget_old_bodies(horizon: u64) {
-    static FORGOTTEN_AT: Local<Cell<u64>> = Local::new(Cell::new(0));
-    let is_known =
-        |object| versions::slot(versions::id_of(object)).is_delivered_by(FORGOTTEN_AT.get());
-    if gate::take_code_change()
-        || ![Object::Cluster, Object::Code, Object::Roles]
-            .into_iter()
-            .all(is_known)
-    {
-        invalidation::forget_plans();
-        FORGOTTEN_AT.set(horizon);
-    }
 }
 
 /// Skips the planner if there is an entry to serve. The executor looks again, under its own snapshot.

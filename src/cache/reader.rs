@@ -10,6 +10,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use crate::pg::snapshot::Snapshot;
 use crate::pg::transaction::{self, Transaction};
 use crate::pg::{self, Oid, compat};
+use crate::query::bodies::history;
 use crate::query::{Inputs, Statement};
 use crate::reason::{Cause, Reason};
 use crate::regions::{Dependency, Regions};
@@ -26,6 +27,7 @@ pub struct Reader<'a> {
     own: OwnWrites,
     horizon: u64,
     reads_clock: bool,
+    calls_body: bool,
     ttl_us: u64,
     stale_us: u64,
     tag: Option<&'a [u8]>,
@@ -68,6 +70,14 @@ impl Settled {
         } else {
             xxh3_64_with_seed(bytemuck::cast_slice(&self.stamps), key_hash)
         }
+    }
+
+    /// Adds definitions that the run turned out to depend on. Unlike rows, they can be settled
+    /// afterwards: that checks that they are as they were before the query was planned.
+    pub fn add(&mut self, definitions: Settled) {
+        self.stamps.extend(definitions.stamps);
+        self.stamps.sort_unstable();
+        self.stamps.dedup();
     }
 
     pub fn exact_at(&self) -> u64 {
@@ -114,6 +124,7 @@ impl<'a> Reader<'a> {
             own: OwnWrites::now()?,
             horizon: statement.horizon,
             reads_clock,
+            calls_body: statement.inputs.contains(Inputs::BODY),
             ttl_us,
             stale_us,
             tag: statement.wishes.tag,
@@ -201,6 +212,9 @@ impl<'a> Reader<'a> {
             } else if !self.judge_regions(regions, is_recent, meta.exact_at)? {
                 fit = Fit::Stale;
             }
+        }
+        if self.calls_body && !history::agrees_with(Head::read(&entry.head).constants) {
+            return Err(Cause::SavedConstants.into());
         }
         // Invalidating a tag at commit ends only the entries that carry it.
         let lacks_tag =

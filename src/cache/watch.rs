@@ -1,96 +1,283 @@
-//! Notices what a query does on the side while it is planned or run: a hit would not do it again.
+//! Notices what a query's functions do while it is planned or run: a hit would not do it again.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::sync::atomic::Ordering::SeqCst;
 
+use rustc_hash::FxHashSet;
+
+use crate::pg::bodies::{Compiled, Plugin, Statement};
+use crate::pg::caught::Errors;
 use crate::pg::executor::Executor;
 use crate::pg::notices::Listener;
+use crate::pg::plan::{Mark, Plan, Query};
 use crate::pg::wait::Process;
-use crate::pg::{Local, Oid};
+use crate::pg::{Local, Oid, compat, invalidation, session};
+use crate::query::bodies::history::{self, Key};
+use crate::query::bodies::{Context, Findings, Runs};
+use crate::query::{Inputs, is_hint_table, may_change_context};
 use crate::reason::{Cause, Reason};
-use crate::shared;
+use crate::shared::workers;
 
-#[derive(Clone, Copy, PartialEq)]
-enum Seen {
-    NotWatching,
-    Nothing,
-    Table(Oid),
-    Utility,
+#[derive(Default)]
+struct Seen {
+    /// What rules out a store whatever code did it: reading a table, or a utility command.
+    effect: Option<Reason>,
+    found: Findings,
+    functions: Runs,
+    /// The nested statements that the executor started.
+    statements: FxHashSet<(Key, Context)>,
+    /// The latest, which holds throughout unless a function has a role or settings of its own.
+    context: Option<Context>,
 }
 
-static SEEN: Local<Cell<Seen>> = Local::new(Cell::new(Seen::NotWatching));
+/// Of the innermost watch. Empty until there is something to note, as there is not for most queries.
+static SEEN: Local<RefCell<Option<Box<Seen>>>> = Local::new(RefCell::new(None));
+static IS_WATCHING: Local<Cell<bool>> = Local::new(Cell::new(false));
 
-/// Watches until it is dropped.
+/// `note` must not call PostgreSQL, which may run a function.
+fn with_seen<R>(note: impl FnOnce(&mut Seen) -> R) -> R {
+    note(SEEN.borrow_mut().get_or_insert_default())
+}
+
+/// Watches until it is dropped. What it sees counts for any watch around it too.
 pub struct Watch {
-    listener: Listener,
-    outer: Seen,
+    /// `None` for the outermost.
+    outer: Option<Option<Box<Seen>>>,
+    notices: Listener,
+    errors: Errors,
+    plugin: Plugin,
 }
 
 impl Watch {
-    pub fn start() -> Watch {
-        if !is_watching() {
-            shared::get().read_by_worker(Process::me()).store(0, SeqCst);
+    /// For a client's statement with these `inputs`.
+    pub fn start(inputs: Inputs) -> Watch {
+        if inputs.contains(Inputs::CHECK_CODE) {
+            // They are kept with what was inlined and folded into them, by any role under any path.
+            invalidation::forget_domain_checks();
         }
+        if !is_watching() {
+            let report = workers::report_to(Process::me());
+            if report.is_made.load(SeqCst) {
+                report.clear();
+            }
+            report.is_wanted.store(true, SeqCst);
+        }
+        Watch::nested()
+    }
+
+    fn nested() -> Watch {
         Watch {
-            listener: Listener::start(),
-            outer: SEEN.replace(Seen::Nothing),
+            outer: IS_WATCHING.replace(true).then(|| SEEN.take()),
+            notices: Listener::start(),
+            errors: Errors::listen(),
+            plugin: Plugin::start(on_call, on_statement),
         }
     }
 
-    pub fn finish(self) -> Result<(), Reason> {
-        let by_worker = shared::get().read_by_worker(Process::me()).load(SeqCst);
-        match SEEN.get() {
-            _ if by_worker != 0 => Err(Cause::HiddenRead.of_relation(by_worker)),
-            Seen::Table(oid) => Err(Cause::HiddenRead.of_relation(oid)),
-            Seen::Utility => Err(Cause::Mislabelled.of("it ran a utility command")),
-            _ if self.listener.has_heard() => Err(Cause::Notice.into()),
-            _ => Ok(()),
+    /// What the code that ran depends on, or why a statement that has these `inputs` and calls
+    /// these `functions` cannot be stored.
+    #[inline]
+    pub fn finish(self, inputs: Inputs, functions: &[Oid]) -> Result<Findings, Reason> {
+        let report = workers::report_to(Process::me());
+        if report.is_made.load(SeqCst) {
+            read_report(report);
         }
+        let (effect, mut found) = self.conclude();
+        effect.map_or(Ok(()), Err)?;
+        // The only bodies are then those of built-in functions, which have been reviewed.
+        if !(inputs | found.inputs).contains(Inputs::BODY) {
+            return Ok(Findings::default());
+        }
+        if !self.plugin.is_in_place() {
+            found.refuse(Cause::Unreviewed);
+        }
+        found.check(inputs, functions).map(|()| found)
+    }
+
+    #[inline]
+    fn conclude(&self) -> (Option<Reason>, Findings) {
+        let heard = self.notices.has_heard().then(|| Cause::Notice.into());
+        match SEEN.take() {
+            None => (heard, Findings::default()),
+            Some(seen) => self.add_up(*seen, heard),
+        }
+    }
+
+    #[cold]
+    fn add_up(&self, seen: Seen, heard: Option<Reason>) -> (Option<Reason>, Findings) {
+        let (mut found, caller) = (seen.found, session::role());
+        for statement in seen.statements {
+            if !history::add_run(statement, compat::SAVES_SQL_PLANS, caller, &mut found) {
+                found.refuse(Cause::Unreviewed);
+            }
+        }
+        seen.functions.add_to(&mut found, caller);
+        if self.errors.has_heard_of_one_by_chance() {
+            found.refuse(
+                Cause::Mislabelled.of("it caught an error that its arguments did not cause"),
+            );
+        }
+        if self.outer.is_some() {
+            with_seen(|kept| {
+                kept.effect = seen.effect.clone();
+                kept.found.add_dependencies(&found);
+            });
+        }
+        (seen.effect.or(heard), found)
     }
 }
 
 impl Drop for Watch {
+    #[inline]
     fn drop(&mut self) {
-        if matches!(
-            self.outer,
-            Seen::NotWatching | Seen::Table(_) | Seen::Utility
-        ) {
-            SEEN.set(self.outer);
+        let own = SEEN.take();
+        let Some(outer) = self.outer.take() else {
+            workers::report_to(Process::me())
+                .is_wanted
+                .store(false, SeqCst);
+            return IS_WATCHING.set(false);
+        };
+        SEEN.replace(outer);
+        if let Some(own) = own {
+            with_seen(|outer| {
+                outer.effect = outer.effect.take().or(own.effect);
+                outer.found.add_dependencies(&own.found);
+                outer.functions.append(own.functions);
+                outer.statements.extend(own.statements);
+            });
         }
     }
 }
 
 #[inline]
 pub fn is_watching() -> bool {
-    SEEN.get() != Seen::NotWatching
+    IS_WATCHING.get()
 }
 
-/// For every executor that starts: it may be a query that a function of the watched one runs,
-/// here or in a parallel worker.
+fn on_call(function: &Compiled) {
+    let Some(oid) = function.oid() else {
+        return nested_utility();
+    };
+    if !is_watching() || !with_seen(|seen| seen.functions.needs_context(function)) {
+        return;
+    }
+    let context = Context::now();
+    if with_seen(|seen| seen.functions.note_call(function, context)) {
+        let compiled = Runs::inspect_compiled(oid, function);
+        let mut found = Findings::default();
+        found.add_run(&compiled, context.role, 0);
+        with_seen(|seen| seen.found.add_dependencies(&found));
+    }
+}
+
+fn on_statement(function: &Compiled, statement: Statement) {
+    if let Some(seen) = &mut *SEEN.borrow_mut() {
+        seen.functions.note_statement(function, statement);
+    }
+}
+
+/// For every executor that starts: it may be a query that a function of the watched one runs.
 #[inline]
 pub fn note_query(executor: Executor) {
     #[cold]
-    fn note_nested(executor: Executor, leader: Option<Process>) {
+    fn note_nested(executor: Executor) {
         let plan = executor.plan();
         let plan = plan.as_stand_in().map_or(plan, |stand_in| stand_in.plan);
-        match (plan.relations().next(), leader) {
-            (Some((_, oid, _)), _) if crate::query::is_hint_table(oid) => {}
-            (Some((_, oid, _)), None) => SEEN.set(Seen::Table(oid)),
-            (Some((_, oid, _)), Some(leader)) if !executor.is_parallel_part() => {
-                shared::get().read_by_worker(leader).store(oid, SeqCst)
+        if let Some((_, oid, _)) = plan.relations().next() {
+            if is_hint_table(oid) {
+                return;
             }
-            _ => {}
+            return with_seen(|seen| {
+                _ = seen
+                    .effect
+                    .get_or_insert(Cause::HiddenRead.of_relation(oid))
+            });
         }
+        let key = plan
+            .mark(Mark::History)
+            .map_or_else(|| Key::of_text(executor.text()), |mark| Key(mark.into()));
+        let known = with_seen(|seen| seen.context).filter(|_| !may_change_context());
+        let statement = (key, known.unwrap_or_else(Context::now));
+        let mut found = Findings::default();
+        let is_added = history::is_fleeting(key)
+            && history::add_run(statement, compat::SAVES_SQL_PLANS, 0, &mut found);
+        with_seen(|seen| {
+            seen.context = Some(statement.1);
+            match is_added {
+                true => seen.found.add_dependencies(&found),
+                false => _ = seen.statements.insert(statement),
+            }
+        });
     }
-    let leader = Process::leader();
-    if is_watching() || leader.is_some() {
-        note_nested(executor, leader);
+    if is_watching() {
+        note_nested(executor);
     }
 }
 
 #[inline]
 pub fn nested_utility() {
     if is_watching() {
-        SEEN.set(Seen::Utility);
+        with_seen(|seen| seen.effect = Some(Cause::Mislabelled.of("it ran a utility command")));
     }
+}
+
+/// Plans a SELECT that is not a client's and has no table in its `FROM`, and records what it is made
+/// from. `plan` runs the rest of the planner chain.
+pub fn plan_nested(query: &Query, plan: impl FnOnce() -> Plan) -> Plan {
+    let (key, found) = history::record_statement(query.expression(), query.text());
+    let plan = match found.inputs.contains(Inputs::BODY) && found.refusal.is_none() {
+        false => plan(),
+        true => {
+            let watch = Watch::nested();
+            let plan = plan();
+            let (effect, mut folded) = watch.conclude();
+            effect
+                .into_iter()
+                .for_each(|reason| folded.refusal = Some(reason));
+            if !watch.plugin.is_in_place() {
+                folded.refuse(Cause::Unreviewed);
+            }
+            history::record(key, &folded);
+            plan
+        }
+    };
+    if query.text().is_empty() {
+        plan.set_mark(Mark::History, key.0 as u32);
+    }
+    plan
+}
+
+/// Runs a parallel worker's part of a plan, and tells the leader what its functions did.
+pub fn run_for(leader: Process, run: impl FnOnce()) {
+    let report = workers::report_to(leader);
+    if !report.is_wanted.load(SeqCst) {
+        return run();
+    }
+    let watch = Watch::nested();
+    run();
+    let (effect, found) = watch.conclude();
+    let is_complete = found.objects.iter().all(|&object| report.add(object));
+    let table = effect.as_ref().and_then(Reason::relation);
+    report.table.fetch_max(table.unwrap_or(0), SeqCst);
+    report.inputs.fetch_or(found.inputs.bits(), SeqCst);
+    let is_clean = effect.is_none() && found.refusal.is_none() && watch.plugin.is_in_place();
+    report
+        .is_refused
+        .fetch_or(!is_clean || !is_complete, SeqCst);
+    report.is_made.store(true, SeqCst);
+}
+
+#[cold]
+fn read_report(report: &workers::Report) {
+    with_seen(|seen| {
+        if let table @ 1.. = report.table.load(SeqCst) {
+            seen.effect = Some(Cause::HiddenRead.of_relation(table));
+        }
+        if report.is_refused.load(SeqCst) {
+            let what = "in a parallel worker it was not shown to read only its arguments";
+            seen.found.refuse(Cause::Mislabelled.of(what));
+        }
+        seen.found.inputs |= Inputs::from_bits_retain(report.inputs.load(SeqCst));
+        seen.found.objects.extend(report.objects());
+    });
 }

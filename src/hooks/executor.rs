@@ -5,9 +5,11 @@ use pgrx::pg_sys::{self, QueryDesc, ScanDirection};
 
 use super::guarded;
 use crate::cache::execution::{self, Next};
+use crate::cache::watch;
 use crate::pg::compat::{RunHook, RunOnce, raw};
 use crate::pg::executor::{Executor, Run, Start};
 use crate::pg::regions::{report_early, writes_tracked_table};
+use crate::pg::wait::Process;
 use crate::pg::{Local, explain};
 use crate::regions;
 
@@ -58,6 +60,15 @@ unsafe extern "C-unwind" fn run(
     ) {
         // SAFETY: the arguments are the executor's, and are passed on as they came.
         unsafe {
+            if let Some(leader) = Process::leader() {
+                let (executor, next) = (
+                    Executor::new(desc),
+                    Run::new(NEXT_RUN.get(), direction, count, once),
+                );
+                if executor.is_parallel_part() {
+                    return guarded(|| watch::run_for(leader, || next.call(executor)));
+                }
+            }
             if writes_tracked_table(Executor::new(desc)) {
                 guarded(|| report_early(Executor::new(desc), regions::note));
             }
@@ -73,12 +84,14 @@ unsafe extern "C-unwind" fn run(
         }
     }
     // SAFETY: as above.
-    let next =
-        if execution::is_any_running() || writes_tracked_table(unsafe { Executor::new(desc) }) {
-            ours
-        } else {
-            NEXT_RUN.get()
-        };
+    let next = if execution::is_any_running()
+        || Process::leader().is_some()
+        || writes_tracked_table(unsafe { Executor::new(desc) })
+    {
+        ours
+    } else {
+        NEXT_RUN.get()
+    };
     // SAFETY: as above.
     unsafe { next(desc, direction, count, once) }
 }

@@ -4,8 +4,8 @@ use std::ffi::{c_char, c_int};
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, ffi::pg_guard_ffi_boundary};
 
 use super::guarded;
-use crate::cache::gate;
 use crate::cache::planning::{self, Life, Planned};
+use crate::cache::{gate, watch};
 use crate::pg::plan::{CLIENT_OPTIONS, Plan, Query, REPLACEMENT_OPTIONS, locks};
 use crate::pg::{Local, compat::raw};
 
@@ -51,6 +51,15 @@ fn life(text: *const c_char, has_params: bool) -> Option<Life> {
     }
 }
 
+/// Whether a function may have sent it, in a backend that may later run a client's query.
+#[inline]
+fn is_nested(text: *const c_char) -> bool {
+    // SAFETY: reads a global.
+    !text.is_null()
+        && text != unsafe { pg_sys::debug_query_string }
+        && !crate::pg::session::is_autovacuum()
+}
+
 unsafe extern "C-unwind" fn planner(
     tree: *mut pg_sys::Query,
     text: *const c_char,
@@ -66,7 +75,16 @@ unsafe extern "C-unwind" fn planner(
             _ => None,
         };
         let Some(life) = life else {
-            return NEXT.get()(tree, text, options, params);
+            let next = || NEXT.get()(tree, text, options, params);
+            if is_select && is_nested(text) && !Query::new(tree, text, params).names_relation() {
+                let plan = || Plan::new(pg_guard_ffi_boundary(next));
+                let planned = || {
+                    let query = Query::new(tree, text, params);
+                    gate::is_installed().then(|| watch::plan_nested(&query, plan))
+                };
+                return guarded(planned).map_or_else(next, Plan::into_raw);
+            }
+            return next();
         };
         let next = || NEXT.get()(tree, text, CLIENT_OPTIONS, params);
         let plan_really = || Plan::new(pg_guard_ffi_boundary(next));

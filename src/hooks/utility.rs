@@ -46,6 +46,7 @@ unsafe extern "C-unwind" fn utility(
     completion: *mut QueryCompletion,
 ) {
     watch::nested_utility();
+    crate::query::bodies::history::note_syntax();
     // SAFETY: the arguments are passed on as they came, and each cast is to the type that the tag names.
     unsafe {
         let next_to = |dest| {

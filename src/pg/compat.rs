@@ -1,8 +1,8 @@
 //! Every difference between PostgreSQL 15 and 18, and the symbols that pgrx has no bindings for.
 
-use std::ffi::{CStr, c_char, c_int};
+use std::ffi::{CStr, c_char, c_int, c_void};
 
-use pgrx::pg_sys::{self, Datum, List, NodeTag, PlannedStmt, QueryDesc, RangeTblEntry};
+use pgrx::pg_sys::{self, Datum, List, PlannedStmt, QueryDesc, RangeTblEntry};
 
 use super::{Oid, list};
 
@@ -19,6 +19,9 @@ macro_rules! by_major {
         value
     }};
 }
+
+mod bodies;
+pub use bodies::*;
 
 /// ExecutorRun's `execute_once`, which 18 dropped. An empty struct takes no place in a C call.
 #[cfg(not(feature = "pg18"))]
@@ -80,10 +83,24 @@ pub mod raw {
             record: *mut pg_sys::xl_xact_abort,
             parsed: *mut pg_sys::xl_xact_parsed_abort,
         );
+        pub fn prepare_sql_fn_parse_info(
+            row: pg_sys::HeapTuple,
+            call: *mut pg_sys::Node,
+            collation: pg_sys::Oid,
+        ) -> *mut c_void;
+        pub fn sql_fn_parser_setup(state: *mut pg_sys::ParseState, info: *mut c_void);
+        #[cfg_attr(feature = "pg15", link_name = "raw_expression_tree_walker")]
+        #[cfg_attr(not(feature = "pg15"), link_name = "raw_expression_tree_walker_impl")]
+        pub fn walk_raw_tree(
+            node: *mut pg_sys::Node,
+            walker: unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut c_void) -> bool,
+            context: *mut c_void,
+        ) -> bool;
         // These cannot fail, and a guard would cost more than they do.
         pub fn GetTopFullTransactionIdIfAny() -> u64;
         pub fn GetCurrentTransactionNestLevel() -> c_int;
         pub fn GetActiveSnapshot() -> pg_sys::Snapshot;
+        pub fn geterrcode() -> c_int;
         pub fn GetUserId() -> pg_sys::Oid;
         pub fn RecoveryInProgress() -> bool;
         pub fn pg_get_client_encoding() -> c_int;
@@ -177,13 +194,21 @@ pub fn all_settings() -> &'static [*mut pg_sys::config_generic] {
 }
 
 pub fn may_execute(function: Oid) -> bool {
-    let (function, mode) = (function.into(), pg_sys::ACL_EXECUTE as pg_sys::AclMode);
+    may_execute_as(super::session::role(), function)
+}
+
+pub fn may_execute_as(role: Oid, function: Oid) -> bool {
+    let (role, function, mode) = (
+        role.into(),
+        function.into(),
+        pg_sys::ACL_EXECUTE as pg_sys::AclMode,
+    );
     // SAFETY: plain catalog look-ups.
     let result = unsafe {
         by_major!(since 16 {
-            pg_sys::object_aclcheck(pg_sys::ProcedureRelationId, function, pg_sys::GetUserId(), mode)
+            pg_sys::object_aclcheck(pg_sys::ProcedureRelationId, function, role, mode)
         } else {
-            pg_sys::pg_proc_aclcheck(function, pg_sys::GetUserId(), mode)
+            pg_sys::pg_proc_aclcheck(function, role, mode)
         })
     };
     result == pg_sys::AclResult::ACLCHECK_OK
@@ -335,34 +360,4 @@ pub fn wait_event() -> u32 {
     } else {
         pg_sys::PG_WAIT_EXTENSION
     })
-}
-
-/// A SQL/JSON node, which 16 and 17 brought.
-#[cfg_attr(any(feature = "pg15", feature = "pg16"), allow(dead_code))]
-pub enum Json {
-    /// It only passes values on.
-    Plumbing,
-    /// It turns values of any type into JSON.
-    Prints,
-    /// It evaluates a path and converts what it finds.
-    Queries,
-}
-
-pub fn json_node(tag: NodeTag) -> Option<Json> {
-    match tag {
-        #[cfg(not(feature = "pg15"))]
-        NodeTag::T_JsonValueExpr | NodeTag::T_JsonIsPredicate => Some(Json::Plumbing),
-        #[cfg(not(feature = "pg15"))]
-        NodeTag::T_JsonConstructorExpr => Some(Json::Prints),
-        #[cfg(any(feature = "pg17", feature = "pg18"))]
-        NodeTag::T_JsonBehavior => Some(Json::Plumbing),
-        #[cfg(any(feature = "pg17", feature = "pg18"))]
-        NodeTag::T_JsonExpr => Some(Json::Queries),
-        _ => None,
-    }
-}
-
-/// The grouping expressions that 18 keeps in a range table entry.
-pub fn group_expressions(entry: &RangeTblEntry) -> *mut List {
-    by_major!(since 18 { entry.groupexprs } else { _ = entry; std::ptr::null_mut() })
 }

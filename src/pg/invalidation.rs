@@ -71,6 +71,7 @@ fn catalog_row(cache: u32, hash: u32, database: Oid) -> Option<Change> {
         // Entries list no built-in objects, as those hardly ever change.
         PROCOID | TYPEOID | OPEROID if is_builtin(oid) => Object::Database,
         TYPEOID | NAMESPACEOID => Object::Definition(oid),
+        TYPENAMENSP | NAMESPACENAME => Object::Name(hash),
         PROCOID => Object::Code,
         _ if CODE.contains(&cache) => Object::Code,
         _ => return None,
@@ -157,6 +158,8 @@ pub fn listen(listener: fn(Change)) {
             PROCOID,
             TYPEOID,
             NAMESPACEOID,
+            TYPENAMENSP,
+            NAMESPACENAME,
             CASTSOURCETARGET,
             AMOPOPID,
             AMPROCNUM,
@@ -177,9 +180,12 @@ pub fn catch_up() {
 
 /// Drops this backend's saved plans and compiled domain checks, as a reset of its caches would.
 pub fn forget_plans() {
-    // SAFETY: both only mark things invalid, which a message may do at any time.
-    unsafe {
-        pg_sys::ResetPlanCache();
-        pg_sys::CallSyscacheCallbacks(CONSTROID as c_int, 0);
-    }
+    // SAFETY: it only marks plans invalid, which a message may do at any time.
+    unsafe { pg_sys::ResetPlanCache() };
+    forget_domain_checks();
+}
+
+pub fn forget_domain_checks() {
+    // SAFETY: as a message about a constraint does, which may come at any time.
+    unsafe { pg_sys::CallSyscacheCallbacks(CONSTROID as c_int, 0) }
 }

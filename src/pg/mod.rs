@@ -4,7 +4,9 @@
 //! PostgreSQL passed it, and is used while that hook runs. Making one is unsafe; using it is not.
 
 pub mod background;
+pub mod bodies;
 pub mod catalog;
+pub mod caught;
 pub mod cluster;
 pub mod compat;
 pub mod custom_scan;
@@ -31,6 +33,7 @@ pub mod session;
 pub mod snapshot;
 pub mod spelling;
 pub mod statement;
+mod subtransaction;
 pub mod text;
 pub mod transaction;
 pub mod tree;

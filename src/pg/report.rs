@@ -47,3 +47,8 @@ pub fn log(message: impl Into<String>) {
     let code = PgSqlErrorCode::ERRCODE_SUCCESSFUL_COMPLETION;
     send(PgLogLevel::LOG_SERVER_ONLY, code, &message.into(), None);
 }
+
+/// The first two characters of an SQLSTATE, which PostgreSQL packs six bits to a character.
+pub(super) fn class(code: i32) -> [u8; 2] {
+    [code, code >> 6].map(|bits| (bits & 0x3F) as u8 + b'0')
+}

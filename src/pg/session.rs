@@ -37,11 +37,18 @@ pub fn is_autovacuum() -> bool {
     unsafe { pg_sys::MyBackendType == pg_sys::BackendType::B_AUTOVAC_WORKER }
 }
 
-pub fn has_temporary_schema() -> bool {
+pub fn temporary_schema() -> Option<Oid> {
     let (mut schema, mut toast) = Default::default();
     // SAFETY: writes the two OIDs.
     unsafe { pg_sys::GetTempNamespaceState(&mut schema, &mut toast) };
-    schema != pg_sys::InvalidOid
+    (schema != pg_sys::InvalidOid).then(|| schema.to_u32())
+}
+
+/// Whether the settings that change what a text means, as old applications need, are off.
+#[inline]
+pub fn has_standard_syntax() -> bool {
+    // SAFETY: reads a setting.
+    standard_strings() && !unsafe { pg_sys::Transform_null_equals }
 }
 
 #[inline]
@@ -98,6 +105,11 @@ pub fn append_value(wanted: SessionValue, key: &mut Vec<u8>) {
 
 /// Appends the schemas in which a function's body would look for names.
 pub fn append_search_path(key: &mut Vec<u8>) {
+    key.extend(search_path().chain([0]).flat_map(Oid::to_le_bytes));
+}
+
+/// Without the temporary schema, in which only types and relations are looked for.
+pub fn search_path() -> impl Iterator<Item = Oid> {
     let mut schemas = vec![pg_sys::InvalidOid; 16];
     loop {
         // SAFETY: writes at most that many OIDs, and returns how many there are.
@@ -110,10 +122,5 @@ pub fn append_search_path(key: &mut Vec<u8>) {
             break;
         }
     }
-    key.extend(
-        schemas
-            .iter()
-            .flat_map(|schema| schema.to_u32().to_le_bytes())
-            .chain([0; 4]),
-    );
+    schemas.into_iter().map(pg_sys::Oid::to_u32)
 }

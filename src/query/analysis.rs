@@ -3,11 +3,12 @@
 use query_cache_core::versions::Object;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::bodies::{self, Findings, history};
 use super::facts::{self, Facts, Subject};
 use super::{Inputs, compiled, key, libraries, relations};
 use crate::pg::catalog::{self, Kind};
 use crate::pg::plan::{Plan, Query};
-use crate::pg::tree::{Flow, Item, Obstacle, Relations, SessionValue, Stop, Visitor};
+use crate::pg::tree::{Expression, Flow, Item, Relations, SessionValue, Stop, Visitor};
 use crate::pg::{Oid, session};
 use crate::reason::{Cause, Reason};
 
@@ -32,6 +33,10 @@ pub struct Analysis {
     pub clock: String,
     pub planned_under: Vec<u8>,
     pub entries: Relations,
+    /// See [`Findings::packed_constants`]: those of the functions that the planner ran.
+    pub constants: Vec<u8>,
+    /// The domains among its types, whose checks an input function would run.
+    domains: Vec<Oid>,
     odd_type: Oid,
     refusal: Option<Reason>,
 }
@@ -66,8 +71,22 @@ impl Analysis {
         if self.key_prefix.len() > MAX_KEY_PREFIX {
             return Err(Cause::TooLong.into());
         }
-        if self.inputs.contains(Inputs::PRINTS | Inputs::UNPRINTABLE)
-            || self.inputs.contains(Inputs::PARSES | Inputs::UNPARSABLE)
+        if self.inputs.contains(Inputs::PARSES) {
+            for domain in std::mem::take(&mut self.domains) {
+                self.add(&bodies::of_checks(domain))?;
+            }
+        }
+        if self.inputs.contains(Inputs::BODY) {
+            if history::had_odd_syntax() {
+                return Err(Cause::Syntax.into());
+            }
+            let learned = self.guarded_functions.iter().copied().map(history::learned);
+            self.inputs = learned.fold(self.inputs, Inputs::union);
+            // They decide what the rest of the key holds, and another session may not know them.
+            self.key_prefix.extend(self.inputs.bits().to_le_bytes());
+        }
+        if self.inputs.converts_despite(Inputs::UNPRINTABLE)
+            || self.inputs.converts_despite(Inputs::UNPARSABLE)
         {
             return Err(Cause::Conversion.of(&*facts::about(Subject::Type(self.odd_type)).name));
         }
@@ -97,9 +116,29 @@ impl Analysis {
         facts.refusal.clone().map_or(Ok(()), Err)
     }
 
+    /// Adds code that the query runs without containing it.
+    fn add(&mut self, found: &Findings) -> Result<(), Reason> {
+        found.refusal.clone().map_or(Ok(()), Err)?;
+        for &oid in &found.types {
+            self.data_type(oid, Inputs::empty())?;
+        }
+        self.inputs |= found.inputs;
+        self.objects.extend(&found.objects);
+        self.guarded_functions.extend(&found.functions);
+        Ok(())
+    }
+
+    /// A value of this type is made, so the checks of the domains in it run.
+    fn makes(&mut self, oid: Oid, flaw: Inputs) -> Result<(), Reason> {
+        self.data_type(oid, flaw)?;
+        let facts = facts::about(Subject::Type(oid));
+        (facts.domains.iter()).try_for_each(|&domain| self.add(&bodies::of_checks(domain)))
+    }
+
     fn function(
         &mut self,
         oid: Oid,
+        call: Option<Expression>,
         literal: Option<&[u8]>,
         is_implied: bool,
     ) -> Result<(), Reason> {
@@ -113,15 +152,21 @@ impl Analysis {
         if facts.inputs.contains(Inputs::CLOCK) {
             self.clock = format!("{}()", facts.name);
         }
-        self.merge(&facts)
+        facts.label.clone().map_or(Ok(()), Err)?;
+        self.merge(&facts)?;
+        match facts.is_expanded {
+            true => self.add(&bodies::of_call(oid, call)),
+            false => Ok(()),
+        }
     }
 
     /// Refuses the query if the type has this `flaw`.
-    fn data_type(&mut self, oid: Oid, flaw: Inputs, cause: Cause) -> Result<(), Reason> {
+    fn data_type(&mut self, oid: Oid, flaw: Inputs) -> Result<(), Reason> {
         let facts = facts::about(Subject::Type(oid));
         if facts.inputs.intersects(flaw) {
-            return Err(cause.of(&*facts.name));
+            return Err(Cause::Conversion.of(&*facts.name));
         }
+        self.domains.extend_from_slice(&facts.domains);
         if (facts.inputs - self.inputs).intersects(Inputs::UNPRINTABLE | Inputs::UNPARSABLE)
             && !self.inputs.contains(Inputs::UNPRINTABLE)
         {
@@ -149,17 +194,17 @@ impl Analysis {
                 oid,
                 literal,
                 is_implied,
-                ..
-            } => return self.function(oid, literal, is_implied),
+                call,
+            } => return self.function(oid, call, literal, is_implied),
             Item::UserObject => Inputs::CODE,
             Item::Constant(_) => return Ok(()),
-            Item::Type(oid) => return self.data_type(oid, Inputs::empty(), Cause::Conversion),
+            Item::Type(oid) => return self.data_type(oid, Inputs::empty()),
             Item::Prints(RECORD | RECORD_ARRAY) => Inputs::PRINTS,
             Item::Prints(oid) => {
-                return self.data_type(oid, Inputs::UNPRINTABLE, Cause::Conversion);
+                return self.data_type(oid, Inputs::UNPRINTABLE);
             }
-            Item::Parses(oid) => return self.data_type(oid, Inputs::UNPARSABLE, Cause::Conversion),
-            Item::Domain(oid) => return self.data_type(oid, Inputs::UNCHECKABLE, Cause::Domain),
+            Item::Parses(oid) => return self.makes(oid, Inputs::UNPARSABLE),
+            Item::Domain(oid) => return self.makes(oid, Inputs::empty()),
             Item::Session(SessionValue::Date) => Inputs::DATE,
             Item::Session(SessionValue::CurrentUser) => Inputs::CURRENT_USER,
             Item::Session(SessionValue::SessionUser) => Inputs::SESSION_USER,
@@ -171,14 +216,16 @@ impl Analysis {
             }
             Item::PolicySubquery => Inputs::POLICY_SUBQUERY,
             Item::Ordered => Inputs::ORDERED,
-            Item::Obstacle(obstacle) => return Err(cause_of(obstacle).into()),
+            Item::Obstacle(obstacle) => return Err(Cause::from(obstacle).into()),
         };
         Ok(())
     }
 
     /// Adds what only the planner knows: the partitions and children that it may read.
-    /// `checked` is what [`Relations::checked`] said before the planner changed the query.
-    pub fn add_plan(&mut self, plan: Plan, checked: usize) -> Result<(), Reason> {
+    /// `folded` is what the functions that it ran depend on.
+    pub fn add_plan(&mut self, plan: Plan, folded: &Findings) -> Result<(), Reason> {
+        self.objects.extend(&folded.objects);
+        self.constants.extend(folded.packed_constants());
         if let Some(name) = crate::pg::custom_scan::find_opaque(plan) {
             return Err(Cause::CustomScan.of(name));
         }
@@ -186,17 +233,8 @@ impl Analysis {
             libraries::append_plan(plan, &mut self.key_prefix);
             self.prefix_hash = xxh3_64(&self.key_prefix);
         }
-        let mut checked_in_plan = 0;
-        for (_, oid, is_checked) in plan.relations() {
+        for (_, oid, _) in plan.relations() {
             let is_named = self.relations.binary_search(&oid).is_ok();
-            checked_in_plan += usize::from(is_checked);
-            // The body of an inlined function has not been walked.
-            if is_checked
-                && self.inputs.contains(Inputs::INLINED_QUERY)
-                && (!is_named || checked_in_plan > checked)
-            {
-                return Err(Cause::HiddenRead.of_relation(oid));
-            }
             match relations::check(oid)?.kind {
                 // Whether the partition is read depends on the snapshot that the planner had.
                 Kind::Partitioned if catalog::is_detaching(oid) => {
@@ -215,18 +253,6 @@ impl Analysis {
             }
         }
         Ok(())
-    }
-}
-
-fn cause_of(obstacle: Obstacle) -> Cause {
-    match obstacle {
-        Obstacle::RowLocks => Cause::RowLocks,
-        Obstacle::Writes => Cause::Writes,
-        Obstacle::SystemColumn => Cause::SystemColumn,
-        Obstacle::UnseededSample => Cause::UnseededSample,
-        Obstacle::RecordConstant => Cause::Record,
-        Obstacle::TooDeep => Cause::TooDeep,
-        Obstacle::Unreviewed => Cause::Unreviewed,
     }
 }
 

@@ -188,7 +188,7 @@ pub(super) fn walk(tree: Expression<'_>, see: impl FnMut(Item<'_>) -> Flow) -> F
 
 /// Whether a volatile built-in only waits, so that a function that calls it can still be immutable.
 pub fn only_waits(function: &Function) -> bool {
-    function.name.starts_with("pg_sleep") || function.name.starts_with("pg_advisory_")
+    function.name.starts_with("pg_sleep")
 }
 
 /// What turning a built-in base type into text, or text into it, reads.
@@ -204,13 +204,4 @@ pub fn inputs_of_type(name: &str) -> Inputs {
         }
         _ => Inputs::empty(),
     }
-}
-
-/// Whether a word of a function's body is SQL's way to ask for the time or the session.
-pub fn is_session_keyword(word: &[u8]) -> bool {
-    const KEYWORDS: &str = "current_date current_time current_timestamp localtime localtimestamp \
-        current_user current_role session_user system_user current_catalog current_schema";
-    KEYWORDS
-        .split(' ')
-        .any(|keyword| keyword.as_bytes() == word)
 }

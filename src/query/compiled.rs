@@ -25,8 +25,11 @@ pub fn function(oid: Oid, function: &Function) -> Result<Inputs, Reason> {
     let reviewed = match &function.code {
         Code::Aggregate => return implicit::initial_states(oid),
         Code::Internal if is_builtin(oid) => builtins::inputs_of(function),
-        // Another name for a built-in, whose own label is the one that was reviewed.
-        Code::Internal => catalog::builtin_behind(function).and_then(|it| builtins::inputs_of(&it)),
+        // Another name for a built-in, whose own label is the one that was reviewed. A more
+        // cautious label still counts.
+        Code::Internal => catalog::builtin_behind(function)
+            .filter(|builtin| function.volatility <= builtin.volatility)
+            .and_then(|builtin| builtins::inputs_of(&builtin)),
         Code::Library(library) => in_library(library, function),
         Code::Interpreted => return builtins::inputs_of_sql(oid, function),
     };

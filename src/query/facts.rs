@@ -7,9 +7,8 @@ use std::rc::Rc;
 use query_cache_core::versions::Object;
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
-use super::{Inputs, compiled};
-use crate::pg::catalog::{self, Function};
-use crate::pg::tree::{Expression, Flow, Item, Stop, Visitor};
+use super::{Inputs, builtins, compiled};
+use crate::pg::catalog::{self, Function, Language};
 use crate::pg::{Local, Oid, is_builtin};
 use crate::reason::{Cause, Reason};
 
@@ -18,9 +17,21 @@ pub struct Facts {
     pub name: String,
     pub inputs: Inputs,
     pub objects: Vec<Object>,
+    /// The schema of a function or type that is not built in.
+    pub schema: Option<Oid>,
+    /// The domains in a type, at any depth.
+    pub domains: Vec<Oid>,
     /// Not every role may call it, or an auditor may want to hear of the call.
     pub is_guarded: bool,
+    /// The planner may put its body in the place of a call.
+    pub may_be_inlined: bool,
+    /// It may do that, or add the defaults of its arguments.
+    pub is_expanded: bool,
+    /// It is volatile only because it sleeps.
+    pub only_waits: bool,
     pub refusal: Option<Reason>,
+    /// Why a function with a body may not be called from outside other bodies.
+    pub label: Option<Reason>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -31,15 +42,38 @@ pub enum Subject {
 
 static KNOWN: Local<RefCell<FxHashMap<Subject, Rc<Facts>>>> =
     Local::new(RefCell::new(FxHashMap::with_hasher(FxBuildHasher)));
-static OUTDATED: Local<Cell<bool>> = Local::new(Cell::new(false));
+static KNOWN_IN: Local<Generation> = Local::new(Generation::new());
+static CATALOG_CHANGES: Local<Cell<u64>> = Local::new(Cell::new(0));
+static MAY_CHANGE_CONTEXT: Local<Cell<bool>> = Local::new(Cell::new(false));
 
 pub fn forget_facts() {
-    OUTDATED.set(true);
+    CATALOG_CHANGES.set(CATALOG_CHANGES.get() + 1);
+}
+
+/// Tells a cache of what the catalogs say when to empty itself.
+pub struct Generation(Cell<u64>);
+
+impl Generation {
+    pub const fn new() -> Generation {
+        Generation(Cell::new(0))
+    }
+
+    /// Whether the catalogs have changed since the last call.
+    #[inline]
+    pub fn has_ended(&self) -> bool {
+        self.0.replace(CATALOG_CHANGES.get()) != CATALOG_CHANGES.get()
+    }
+}
+
+/// Whether this backend has met a function that runs under a role or settings of its own.
+#[inline]
+pub fn may_change_context() -> bool {
+    MAY_CHANGE_CONTEXT.get()
 }
 
 #[inline]
 pub fn about(subject: Subject) -> Rc<Facts> {
-    if OUTDATED.replace(false) {
+    if KNOWN_IN.has_ended() {
         KNOWN.borrow_mut().clear();
     }
     let known = KNOWN.borrow().get(&subject).cloned();
@@ -66,24 +100,17 @@ const MAX_EXPLORED: usize = 2_000;
 const MAX_DEPTH: usize = 100;
 
 #[derive(Default)]
-pub(super) struct Explorer {
-    pub facts: Facts,
+struct Explorer {
+    facts: Facts,
     seen: FxHashSet<Subject>,
     depth: usize,
-    scratch: Vec<u8>,
-    /// Why the walk of an expression stopped.
-    stopped: Option<Reason>,
 }
 
-pub(super) type Explored = Result<(), Reason>;
+type Explored = Result<(), Reason>;
 
 impl Explorer {
     /// Runs `explore` unless `subject` has been met before.
-    pub fn once(
-        &mut self,
-        subject: Subject,
-        explore: impl FnOnce(&mut Self) -> Explored,
-    ) -> Explored {
+    fn once(&mut self, subject: Subject, explore: impl FnOnce(&mut Self) -> Explored) -> Explored {
         if !self.seen.insert(subject) {
             return Ok(());
         }
@@ -96,63 +123,68 @@ impl Explorer {
         explored
     }
 
-    /// A function that the query, an aggregate or a domain's check calls.
-    pub fn function(&mut self, oid: Oid) -> Explored {
+    /// A function that a tree names, or a part of an aggregate.
+    fn function(&mut self, oid: Oid) -> Explored {
         self.once(Subject::Function(oid), |this| {
             let function = catalog::function(oid).ok_or(Cause::Unreviewed)?;
             if this.depth == 1 {
                 this.facts.name.clone_from(&function.name);
                 this.facts.is_guarded = !function.is_public || !is_builtin(oid);
+                this.facts.schema = (!is_builtin(oid)).then_some(function.schema);
+                this.facts.only_waits = is_builtin(oid) && builtins::only_waits(&function);
+                catalog::argument_defaults(oid, |_| this.facts.is_expanded = !is_builtin(oid));
+            } else if !function.is_public {
+                // It is called with the privileges of the aggregate's owner.
+                this.facts.objects.push(Object::Roles);
             }
             compiled::require_allowed(oid, &function)?;
             if function.is_compiled || is_builtin(oid) {
                 this.facts.inputs |= compiled::function(oid, &function)?;
             } else {
-                compiled::require_immutable(&function)?;
+                this.routine(oid, &function)?;
             }
-            function
-                .parts
-                .iter()
-                .try_for_each(|&part| this.function(part))?;
+            (function.parts.iter()).try_for_each(|&part| this.function(part))?;
             if is_builtin(oid) {
-                Ok(())
-            } else {
-                this.user_function(oid, &function)
+                return Ok(());
             }
+            this.facts.inputs |= Inputs::CODE;
+            this.facts.objects.push(Object::Definition(function.schema));
+            (function.argument_types.iter()).try_for_each(|&oid| this.data_type(oid))
         })
     }
 
-    pub fn user_function(&mut self, oid: Oid, function: &Function) -> Explored {
-        self.facts.inputs |= Inputs::CODE;
-        self.facts.objects.push(Object::Definition(function.schema));
-        function
-            .argument_types
-            .iter()
-            .try_for_each(|&oid| self.data_type(oid))?;
-        let mut has_pure_defaults = true;
-        catalog::argument_defaults(oid, |defaults| has_pure_defaults = self.is_pure(defaults));
-        if !has_pure_defaults {
-            let unnamed = || {
-                Cause::Mislabelled.of(format!("a default argument of {}() is not", function.name))
-            };
-            return Err(self.stopped.take().unwrap_or_else(unnamed));
-        }
-        if function.is_compiled {
-            return Ok(());
-        }
+    /// What holds for a function with a body, whatever is in that.
+    fn routine(&mut self, oid: Oid, function: &Function) -> Explored {
+        let routine = catalog::routine(oid).ok_or(Cause::Unreviewed)?;
         self.facts.inputs |= Inputs::BODY | Inputs::SEARCH_PATH;
-        self.facts.inputs.set(
-            Inputs::INLINED_QUERY,
-            function.is_sql_set || self.facts.inputs.contains(Inputs::INLINED_QUERY),
-        );
-        self.body(function)
+        if routine.is_definer || !routine.settings.is_empty() {
+            MAY_CHANGE_CONTEXT.set(true);
+        }
+        let label = compiled::require_immutable(function);
+        if self.depth > 1 || routine.language == Language::Other {
+            label?;
+        } else {
+            self.facts.label = label.err();
+            self.facts.may_be_inlined = routine.may_be_inlined;
+            self.facts.is_expanded |= routine.may_be_inlined;
+        }
+        // Setting a custom variable defines it for the rest of the session.
+        let is_custom = |name: &Vec<u8>| name.contains(&b'.') && !name.starts_with(b"plpgsql.");
+        match routine.language {
+            Language::Other => Err(Cause::Language.of(&*function.name)),
+            _ if routine.settings.iter().any(is_custom) => {
+                Err(Cause::Mislabelled.of(format!("{}() sets a custom variable", function.name)))
+            }
+            _ => Ok(()),
+        }
     }
 
-    pub fn data_type(&mut self, oid: Oid) -> Explored {
+    fn data_type(&mut self, oid: Oid) -> Explored {
         self.once(Subject::Type(oid), |this| {
             let found = catalog::data_type(oid).ok_or(Cause::Unreviewed)?;
             if this.depth == 1 {
                 this.facts.name.clone_from(&found.name);
+                this.facts.schema = (!is_builtin(oid)).then_some(found.schema);
             }
             this.facts.inputs |= compiled::data_type(oid, &found);
             if !is_builtin(oid) {
@@ -164,62 +196,8 @@ impl Explorer {
                         .map(Object::Definition),
                 );
             }
-            found
-                .parts
-                .iter()
-                .try_for_each(|&part| this.data_type(part))?;
-            if found.is_domain {
-                this.domain(oid);
-            }
-            Ok(())
+            this.facts.domains.extend(found.is_domain.then_some(oid));
+            (found.parts.iter()).try_for_each(|&part| this.data_type(part))
         })
-    }
-
-    /// A check that cannot be cached matters only to a query that makes values of the domain.
-    fn domain(&mut self, oid: Oid) {
-        let mut is_checkable = true;
-        catalog::domain_checks(oid, |check| is_checkable &= self.is_pure(check));
-        if !is_checkable {
-            self.facts.inputs |= Inputs::UNCHECKABLE | Inputs::UNPARSABLE;
-        }
-    }
-
-    /// Whether an expression from the catalogs reads only its inputs.
-    fn is_pure(&mut self, expression: Expression) -> bool {
-        self.stopped = None;
-        let session = self.facts.inputs & Inputs::SESSION;
-        self.facts.inputs -= Inputs::SESSION;
-        let is_pure =
-            expression.walk(self).is_ok() && !self.facts.inputs.intersects(Inputs::SESSION);
-        self.facts.inputs = (self.facts.inputs - Inputs::SESSION) | session;
-        is_pure
-    }
-}
-
-/// For the checks of a domain and the defaults of a function.
-impl Visitor for Explorer {
-    fn fingerprint(&mut self) -> &mut Vec<u8> {
-        &mut self.scratch
-    }
-
-    fn visit(&mut self, item: Item<'_>) -> Flow {
-        match item {
-            Item::Function { oid, .. } => self.function(oid).map_err(|reason| {
-                self.stopped = Some(reason);
-                Stop
-            }),
-            Item::Type(oid) | Item::Domain(oid) => self.data_type(oid).map_err(|_| Stop),
-            Item::Prints(oid) | Item::Parses(oid)
-                if is_builtin(oid) && about(Subject::Type(oid)).inputs.is_empty() =>
-            {
-                Ok(())
-            }
-            Item::Constant(_) => Ok(()),
-            Item::UserObject => {
-                self.facts.inputs |= Inputs::CODE;
-                Ok(())
-            }
-            _ => Err(Stop),
-        }
     }
 }

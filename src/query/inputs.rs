@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 bitflags::bitflags! {
     /// What a query reads besides its tables, parameters and the settings in every key.
-    #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+    #[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
     pub struct Inputs: u32 {
         const DATE = 1 << 0;
         const CURRENT_USER = 1 << 1;
@@ -18,16 +18,12 @@ bitflags::bitflags! {
         const SETTING = 1 << 8;
         /// The database's own functions, operators, labels or text search objects.
         const CODE = 1 << 9;
-        /// A function that the planner may replace with a query of its own.
-        const INLINED_QUERY = 1 << 10;
         /// Values of any of the query's types may be turned into text, or made from it.
         const PRINTS = 1 << 11;
         const PARSES = 1 << 12;
         /// A type for which that reads more than the value.
         const UNPRINTABLE = 1 << 13;
         const UNPARSABLE = 1 << 14;
-        /// A domain whose check does.
-        const UNCHECKABLE = 1 << 15;
         const ORDERED = 1 << 16;
         /// A policy reads tables, or a security-barrier view does, so old rows could mean old privileges.
         const POLICY_SUBQUERY = 1 << 17;
@@ -54,5 +50,16 @@ bitflags::bitflags! {
 
         const SESSION = Self::DATE.bits() | Self::CURRENT_USER.bits() | Self::SESSION_USER.bits()
             | Self::DATABASE.bits() | Self::SCHEMA.bits() | Self::CLOCK.bits() | Self::SETTING.bits();
+    }
+}
+
+impl Inputs {
+    /// Whether a type with this flaw may meet the conversion that the flaw is about.
+    pub fn converts_despite(self, flaw: Inputs) -> bool {
+        self.contains(match flaw {
+            Inputs::UNPRINTABLE => flaw | Inputs::PRINTS,
+            Inputs::UNPARSABLE => flaw | Inputs::PARSES,
+            _ => flaw | Inputs::CASTS_TO_TEXT,
+        })
     }
 }

@@ -32,6 +32,7 @@ const SHAPING_BODIES: &str = "backslash_quote escape_string_warning lc_messages"
 
 static WATCHED: Local<OnceCell<Watched>> = Local::new(OnceCell::new());
 static WATCHED_FOR_BODIES: Local<OnceCell<Watched>> = Local::new(OnceCell::new());
+static WATCHED_FOR_CONSTANTS: Local<OnceCell<Watched>> = Local::new(OnceCell::new());
 
 pub fn watch_settings() {
     let is_in = |list: &str, setting: Setting| {
@@ -45,6 +46,8 @@ pub fn watch_settings() {
     WATCHED.get_or_init(|| Watched::new(shaping));
     let shaping = Setting::all().filter(|&setting| is_in(SHAPING_BODIES, setting));
     WATCHED_FOR_BODIES.get_or_init(|| Watched::new(shaping));
+    let shaping = Setting::all().filter(|&one| is_in(SHAPING, one) || is_in(SHAPING_BODIES, one));
+    WATCHED_FOR_CONSTANTS.get_or_init(|| Watched::new(shaping));
 }
 
 pub(super) fn begin_prefix(database: Oid, text: &[u8]) -> Vec<u8> {
@@ -132,15 +135,30 @@ fn append_context_of_code(inputs: Inputs, key: &mut Vec<u8>) {
             .expect("settings are watched from the start")
             .append_to(key);
     }
-    if inputs.contains(Inputs::SEARCH_PATH) {
-        session::append_search_path(key);
-    }
     if inputs.contains(Inputs::BODY) {
+        append_names_of_bodies(key);
         session::append_value(SessionValue::CurrentUser, key);
         if inputs.contains(Inputs::DATE) {
             session::append_value(SessionValue::Date, key);
         }
+    } else if inputs.contains(Inputs::SEARCH_PATH) {
+        session::append_search_path(key);
     }
+}
+
+/// Appends the schemas in which a body looks for names. A temporary type may hide any other.
+pub(super) fn append_names_of_bodies(key: &mut Vec<u8>) {
+    session::append_search_path(key);
+    key.extend(session::temporary_schema().unwrap_or(0).to_le_bytes());
+}
+
+/// Appends the settings that may shape a constant in a body.
+pub(super) fn append_settings_of_bodies(key: &mut Vec<u8>) {
+    WATCHED_FOR_CONSTANTS
+        .get()
+        .expect("settings are watched from the start")
+        .append_to(key);
+    libraries::append_loaded_settings(key);
 }
 
 fn append_session(statement: &Statement, key: &mut Vec<u8>) -> Result<(), Reason> {

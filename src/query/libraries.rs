@@ -136,15 +136,28 @@ pub fn append_settings(inputs: Inputs, key: &mut Vec<u8>) {
         append_known(&KNOWN[place], defined.known[place], key);
     }
     if inputs.contains(Inputs::LIBRARY_SETTINGS) {
-        for setting in defined.all.iter().filter(|setting| !setting.is_default()) {
-            append(setting.name(), setting.value(), key);
-        }
+        defined.append_changed(key);
         // A body may call a function of a library that has not been met yet.
         if has_bodies || !defined.awaited.is_empty() {
             append_placeholders(key);
         }
     }
     key.push(0);
+}
+
+/// Appends all that a library's function may have read while a plan was being made.
+pub fn append_loaded_settings(key: &mut Vec<u8>) {
+    catch_up();
+    key.push(guc::client_encoding());
+    DEFINED.borrow().append_changed(key);
+}
+
+impl Defined {
+    fn append_changed(&self, key: &mut Vec<u8>) {
+        for setting in self.all.iter().filter(|setting| !setting.is_default()) {
+            append(setting.name(), setting.value(), key);
+        }
+    }
 }
 
 fn append_known(known: &Known, defined: Option<Setting>, key: &mut Vec<u8>) {

@@ -1,7 +1,7 @@
 //! From a query: whether it may be cached, what it depends on, and its key.
 
 mod analysis;
-mod body;
+pub mod bodies;
 mod builtins;
 mod compiled;
 mod extensions;
@@ -17,7 +17,7 @@ pub mod projections;
 mod relations;
 
 pub use analysis::{Analysis, analyse};
-pub use facts::forget_facts;
+pub use facts::{forget_facts, may_change_context};
 pub use inputs::Inputs;
 pub use key::{Key, text_of_key, watch_settings};
 pub use libraries::is_hint_table;

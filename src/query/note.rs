@@ -78,6 +78,9 @@ pub struct Statement<'a> {
     /// For a saved plan, two words for each index scan: its table, or 0 if the query names that, and its index.
     #[serde(with = "serde_bytes")]
     pub index_scans: &'a [u8],
+    /// See [`Analysis::constants`].
+    #[serde(with = "serde_bytes")]
+    pub constants: &'a [u8],
     #[serde(skip)]
     dependencies: &'a [u8],
 }
@@ -98,6 +101,7 @@ impl<'a> Statement<'a> {
             planning_us: 0,
             planner_locks: &[],
             index_scans: &[],
+            constants: &analysis.constants,
             dependencies: &[],
         }
     }

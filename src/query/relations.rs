@@ -24,7 +24,7 @@ pub fn check(oid: Oid) -> Result<catalog::Relation, Reason> {
 /// A permanent table may have a temporary child, whose rows only its own session sees. No other
 /// session's entry says so, and a hit does not plan.
 pub fn check_temporary_children(parent: Oid) -> Result<(), Reason> {
-    if !session::has_temporary_schema() {
+    if session::temporary_schema().is_none() {
         return Ok(());
     }
     let is_temporary =

@@ -45,6 +45,9 @@ pub struct Head<'a> {
     pub type_modifiers: Words<'a>,
     #[serde(with = "serde_bytes")]
     pub tag: Option<&'a [u8]>,
+    /// The statements of bodies whose constants it has, and the settings that shaped those.
+    #[serde(with = "serde_bytes")]
+    pub constants: &'a [u8],
 }
 
 impl<'a> Head<'a> {

@@ -6,7 +6,7 @@
 
 use std::cell::Cell;
 use std::ffi::CStr;
-use std::sync::atomic::{AtomicI64, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use pgrx::pg_sys::{self, LWLockMode};
 use query_cache_core::admission::Doorkeeper;
@@ -41,8 +41,7 @@ pub struct Backend {
     pub(super) counters: BackendCounters,
     pub(super) waiter: Waiter,
     pub(super) tables: super::tables::BackendTables,
-    /// A table that a function read in one of this backend's parallel workers, or 0.
-    pub(super) read_by_worker: AtomicU32,
+    pub(super) workers: super::workers::Report,
 }
 
 pub struct Shared {
@@ -79,10 +78,6 @@ impl store::Locks for Locks {
 }
 
 impl Shared {
-    pub fn read_by_worker(&self, leader: Process) -> &AtomicU32 {
-        &self.backends[leader.0].read_by_worker
-    }
-
     pub(super) fn with_counters_lock<R>(&self, work: impl FnOnce() -> R) -> R {
         use store::Locks;
         self.locks.acquire(COUNTERS_LOCK, true);

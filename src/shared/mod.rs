@@ -13,6 +13,7 @@ pub mod prepared;
 pub mod regions;
 pub mod tables;
 pub mod versions;
+pub mod workers;
 
 use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;

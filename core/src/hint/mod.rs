@@ -8,7 +8,6 @@ mod cursor;
 mod fold;
 mod lexer;
 mod parse;
-mod words;
 
 use std::ops::Range;
 
@@ -17,7 +16,6 @@ use lexer::{Kind, Lexer, is_space};
 use memchr::{memchr2, memmem, memrchr, memrchr3};
 use parse::Fault;
 pub use parse::{Hints, MAX_TAG_BYTES, Malformed};
-pub use words::{Word, words};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Scanned<'a> {

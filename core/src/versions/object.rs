@@ -29,7 +29,7 @@ const VERSION_MASK: u64 = (1 << VERSION_BITS) - 1;
 const _: () = assert!(SLOTS < 1 << (64 - VERSION_BITS));
 
 /// Something whose change can change a result.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Object {
     /// Every entry depends on it.
     Cluster,
@@ -43,6 +43,8 @@ pub enum Object {
     Tag(u32),
     /// The catalog rows of the relation, type or schema with this OID.
     Definition(u32),
+    /// The type or schema, if there is one, whose name PostgreSQL hashes to this number.
+    Name(u32),
     /// On a standby, the rows in the table file with this number.
     File(u32),
     /// The rows of the table with this OID.
@@ -63,7 +65,7 @@ impl Object {
             Object::Database => DATABASES + database % PER_DATABASE,
             Object::Code => CODE + database % PER_DATABASE,
             Object::Tag(number) => FIRST_TAG + number % TAGS as u32,
-            Object::Definition(oid) => DEFINITIONS + spread(oid),
+            Object::Definition(oid) | Object::Name(oid) => DEFINITIONS + spread(oid),
             Object::Totals(oid) => DEFINITIONS + spread(oid ^ (PER_OBJECT / 2)),
             Object::Rows(oid) | Object::File(oid) => ROWS + spread(oid),
         })

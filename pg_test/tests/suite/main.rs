@@ -2,6 +2,8 @@
 
 mod admission;
 mod advice;
+mod bodies;
+mod body_history;
 mod bypass;
 mod caching;
 mod clients;

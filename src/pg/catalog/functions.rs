@@ -2,10 +2,10 @@
 
 use pgrx::pg_sys::{self, SysCacheIdentifier as Cache};
 
-use super::{Row, name, named, operator_classes, stored_tree};
+use super::{Row, name, operator_classes, stored_tree};
 use crate::pg::{Oid, is_builtin, library, tree::Expression, value};
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Volatility {
     Immutable,
     Stable,
@@ -29,15 +29,13 @@ pub struct Function {
     pub schema: Oid,
     pub owner: Oid,
     pub volatility: Volatility,
-    /// The C symbol, or the body if it is not written in C.
+    /// The C symbol, or the text of the body.
     pub source: Vec<u8>,
     pub code: Code,
     pub is_compiled: bool,
     pub is_parallel_safe: bool,
     /// It is in SQL and runs as its caller, with no settings of its own, as the built-ins do.
     pub is_as_shipped: bool,
-    /// The planner may replace a call in FROM with the body.
-    pub is_sql_set: bool,
     /// Every role may execute it.
     pub is_public: bool,
     pub argument_types: Vec<Oid>,
@@ -52,13 +50,7 @@ pub fn function(oid: Oid) -> Option<Function> {
     unsafe {
         let form = row.form::<pg_sys::FormData_pg_proc>();
         let language = form.prolang.to_u32();
-        let source = match row.column(pg_sys::Anum_pg_proc_prosqlbody) {
-            Some(_) if !is_builtin(oid) => pgrx::direct_function_call_as_datum(
-                pg_sys::pg_get_function_sqlbody,
-                &[Some(oid.into())],
-            ),
-            _ => row.column(pg_sys::Anum_pg_proc_prosrc),
-        };
+        let source = row.column(pg_sys::Anum_pg_proc_prosrc);
         let (mut types, mut names, mut modes) = Default::default();
         let count = pg_sys::get_func_arg_info(row.1, &mut types, &mut names, &mut modes) as usize;
         let is_aggregate = form.prokind as u8 == b'a';
@@ -89,7 +81,6 @@ pub fn function(oid: Oid) -> Option<Function> {
                 && !form.prosecdef
                 && row.column(pg_sys::Anum_pg_proc_proconfig).is_none(),
             is_compiled: matches!(language, INTERNAL_LANGUAGE | C_LANGUAGE),
-            is_sql_set: language == SQL_LANGUAGE && form.proretset,
             is_public: row.column(pg_sys::Anum_pg_proc_proacl).is_none_or(|list| {
                 let list = pg_sys::pg_detoast_datum(list.cast_mut_ptr()).cast();
                 let (public, mode) = (pg_sys::InvalidOid, pg_sys::ACL_EXECUTE as pg_sys::AclMode);
@@ -170,10 +161,6 @@ fn aggregate_parts(oid: Oid) -> Vec<Oid> {
         .collect()
 }
 
-pub fn functions_named(name: &[u8]) -> Vec<Oid> {
-    named(Cache::PROCNAMEARGSNSP, name)
-}
-
 /// Shows `read` the defaults of a function's arguments, which the planner puts into each call.
 pub fn argument_defaults(function: Oid, read: impl FnOnce(Expression<'_>)) {
     let row = Row::find(Cache::PROCOID, function);
@@ -184,13 +171,4 @@ pub fn argument_defaults(function: Oid, read: impl FnOnce(Expression<'_>)) {
         // SAFETY: the column holds a node tree.
         read(unsafe { stored_tree(text) });
     }
-}
-
-/// The functions behind the operators of this name.
-pub fn operator_functions(name: &[u8]) -> Vec<Oid> {
-    let operators = named(Cache::OPERNAMENSP, name).into_iter();
-    // SAFETY: a catalog look-up.
-    operators
-        .map(|operator| unsafe { pg_sys::get_opcode(operator.into()) }.to_u32())
-        .collect()
 }

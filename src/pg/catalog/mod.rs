@@ -5,6 +5,7 @@ mod library_tables;
 mod operator_classes;
 mod operators;
 mod relations;
+mod routines;
 mod types;
 
 use std::ffi::{CString, c_int};
@@ -13,7 +14,8 @@ use pgrx::pg_sys::{self, Datum, SysCacheIdentifier as Cache};
 
 pub use super::text::encoding::to_utf8;
 pub use {
-    functions::*, library_tables::*, operator_classes::*, operators::*, relations::*, types::*,
+    functions::*, library_tables::*, operator_classes::*, operators::*, relations::*, routines::*,
+    types::*,
 };
 
 use super::{Oid, tree::Expression, value};

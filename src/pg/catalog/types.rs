@@ -4,12 +4,8 @@ use std::ffi::c_int;
 
 use pgrx::pg_sys::{self, SysCacheIdentifier as Cache};
 
-use super::{Row, name, named, relation, stored_tree};
+use super::{Row, name, relation, stored_tree};
 use crate::pg::{Oid, tree::Expression};
-
-pub fn types_named(name: &[u8]) -> Vec<Oid> {
-    named(Cache::TYPENAMENSP, name)
-}
 
 pub struct Type {
     pub name: String,

@@ -61,6 +61,11 @@ impl Executor {
         unsafe { (*self.0).plannedstmt = plan.0 }
     }
 
+    pub fn text(&self) -> &[u8] {
+        // SAFETY: null, or a C string that lives as long as the executor.
+        unsafe { super::value::c_bytes(self.get().sourceText) }
+    }
+
     pub fn params(self) -> Params {
         Params(self.get().params)
     }

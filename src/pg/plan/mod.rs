@@ -22,8 +22,16 @@ use super::{Oid, compat, list, replay, value};
 pub const CLIENT_OPTIONS: c_int = pg_sys::CURSOR_OPT_PARALLEL_OK as c_int;
 /// The same, with a bit that PostgreSQL does not use, for a deferred query that is planned after all.
 pub const REPLACEMENT_OPTIONS: c_int = CLIENT_OPTIONS | 1 << 30;
-/// The catalog cache of a plan's mark. There is none such, so no invalidation message matches it.
-const MARK: c_int = -0x5143;
+
+/// What a number in a plan stands for. It is kept as a dependency on the catalog cache of this id.
+/// There is none such, so no invalidation message matches it.
+#[derive(Clone, Copy)]
+pub enum Mark {
+    /// Why a client's statement is left alone.
+    Bypass = -0x5143,
+    /// What a body's statement that has no text is remembered by.
+    History = -0x5144,
+}
 
 /// Where a statement is in the text that the client sent.
 #[derive(Clone, Copy)]
@@ -93,6 +101,22 @@ impl Query {
     pub fn source(&self) -> Source<'_> {
         // SAFETY: `new`'s promise.
         unsafe { Source::new(self.text, self.tree().stmt_location, self.tree().stmt_len) }
+    }
+
+    /// All of the text that it was parsed from.
+    pub fn text(&self) -> &[u8] {
+        // SAFETY: `new`'s promise.
+        unsafe { value::c_bytes(self.text) }
+    }
+
+    /// Whether its own `FROM` names a table or a view.
+    #[inline]
+    pub fn names_relation(&self) -> bool {
+        // SAFETY: a range table holds range table entries.
+        unsafe {
+            list::items::<RangeTblEntry>(self.tree().rtable)
+                .any(|entry| (*entry).relid != pg_sys::InvalidOid)
+        }
     }
 
     #[inline]
@@ -273,7 +297,7 @@ impl Plan {
     /// Leaves a number in a real plan, for much less than a stand-in costs. An error may jump over
     /// the caller, which must have nothing to drop.
     #[inline]
-    pub fn set_mark(self, mark: u32) {
+    pub fn set_mark(self, mark: Mark, number: u32) {
         unsafe extern "C-unwind" {
             fn palloc(size: usize) -> *mut c_void;
             fn lappend(list: *mut pg_sys::List, item: *mut c_void) -> *mut pg_sys::List;
@@ -283,19 +307,19 @@ impl Plan {
             let item = palloc(size_of::<PlanInvalItem>());
             item.cast::<PlanInvalItem>().write(PlanInvalItem {
                 type_: NodeTag::T_PlanInvalItem,
-                cacheId: MARK,
-                hashValue: mark,
+                cacheId: mark as c_int,
+                hashValue: number,
             });
             (*self.0).invalItems = lappend((*self.0).invalItems, item);
         }
     }
 
     #[inline]
-    pub fn mark(self) -> Option<u32> {
+    pub fn mark(self, mark: Mark) -> Option<u32> {
         // SAFETY: the plan's own list of such items.
         unsafe {
             list::items::<PlanInvalItem>(self.get().invalItems)
-                .find_map(|item| ((*item).cacheId == MARK).then_some((*item).hashValue))
+                .find_map(|item| ((*item).cacheId == mark as c_int).then_some((*item).hashValue))
         }
     }
 

@@ -2,11 +2,9 @@
 
 use super::{Expr, Plan};
 use crate::pg::list::{cells, items};
+use crate::pg::subtransaction::unless_it_fails;
 use pgrx::pg_catalog::pg_proc::PgProc;
-use pgrx::pg_sys::panic::CaughtError;
 use pgrx::pg_sys::{self, Datum, NodeTag};
-use pgrx::{PgSqlErrorCode, PgTryBuilder};
-use std::panic::AssertUnwindSafe;
 
 const INTERNAL_LANGUAGE: u32 = 12;
 const MAX_DEPTH: usize = 12;
@@ -188,62 +186,4 @@ unsafe fn evaluate(node: *mut pg_sys::Node, params: pg_sys::ParamListInfo) -> Co
             datum: (!is_null).then_some(datum),
         }
     }
-}
-
-/// Runs `work` in a subtransaction, and drops its notices and any error but a cancellation. The
-/// query raises its own.
-pub(super) fn unless_it_fails<T>(work: impl FnOnce() -> T) -> Option<T> {
-    // SAFETY: the subtransaction is ended on each path, and the caller's context and owner restored.
-    unsafe {
-        // Before 17, starting a subtransaction there is itself an error.
-        if pg_sys::IsInParallelMode() {
-            return None;
-        }
-        let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
-        let restore = move || {
-            pg_sys::CurrentMemoryContext = context;
-            pg_sys::CurrentResourceOwner = owner;
-        };
-        pg_sys::BeginInternalSubTransaction(std::ptr::null());
-        pg_sys::CurrentMemoryContext = context;
-        PgTryBuilder::new(AssertUnwindSafe(|| {
-            let result = quietly(work);
-            pg_sys::ReleaseCurrentSubTransaction();
-            restore();
-            Some(result)
-        }))
-        .catch_others(|error| {
-            pg_sys::RollbackAndReleaseCurrentSubTransaction();
-            restore();
-            match &error {
-                CaughtError::PostgresError(report)
-                    if report.sql_error_code() != PgSqlErrorCode::ERRCODE_QUERY_CANCELED =>
-                {
-                    None
-                }
-                _ => error.rethrow(),
-            }
-        })
-        .execute()
-    }
-}
-
-/// Runs `work`, which sets no setting, with no message below an error sent or logged.
-fn quietly<T>(work: impl FnOnce() -> T) -> T {
-    struct Levels(i32, i32);
-    impl Drop for Levels {
-        fn drop(&mut self) {
-            // SAFETY: puts back two settings, on the backend's one thread.
-            unsafe { (pg_sys::client_min_messages, pg_sys::log_min_messages) = (self.0, self.1) }
-        }
-    }
-    let error = pg_sys::PGERROR as i32;
-    // SAFETY: as above.
-    let _levels = unsafe {
-        Levels(
-            (&raw mut pg_sys::client_min_messages).replace(error),
-            (&raw mut pg_sys::log_min_messages).replace(error),
-        )
-    };
-    work()
 }

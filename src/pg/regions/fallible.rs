@@ -3,9 +3,9 @@
 //! A hit must not hide an error that a new row outside its region would raise. So a condition
 //! narrows a region only if nothing that can fail is evaluated before it.
 
-use super::constant::unless_it_fails;
 use super::{Expr, Plan};
 use crate::pg::list::items;
+use crate::pg::subtransaction::unless_it_fails;
 use crate::pg::value;
 use pgrx::pg_sys::{self, NodeTag, Oid};
 

@@ -3,8 +3,8 @@
 //! A finished plan does not say which of its conditions came from a policy, so they are read
 //! from the catalogs again.
 
-use super::constant::unless_it_fails;
 use super::{Expr, Plan, Scan};
+use crate::pg::subtransaction::unless_it_fails;
 use crate::pg::{Oid, compat, list, relation};
 use pgrx::PgRelation;
 use pgrx::pg_sys::{self, NodeTag, RangeTblEntry};

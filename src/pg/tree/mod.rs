@@ -18,7 +18,7 @@ use std::marker::PhantomData;
 
 use pgrx::pg_sys::{self, Node, RangeTblEntry};
 
-use super::{Oid, compat};
+use super::Oid;
 
 /// The walk was ended by the visitor, which keeps the reason.
 pub struct Stop;
@@ -95,17 +95,6 @@ pub struct Expression<'a>(*mut Node, PhantomData<&'a Node>);
 /// The entries of all levels of a query that name a relation, each with the query it is in.
 #[derive(Default)]
 pub struct Relations(pub(super) Vec<(*const RangeTblEntry, *const pg_sys::Query)>);
-
-impl Relations {
-    /// How many of them the executor checks privileges for.
-    pub fn checked(&self) -> usize {
-        // SAFETY: the entries belong to the query, which lives while its hook runs.
-        self.0
-            .iter()
-            .filter(|(entry, _)| compat::is_checked(unsafe { &**entry }))
-            .count()
-    }
-}
 
 impl Expression<'_> {
     /// # Safety

@@ -1,0 +1,14 @@
+//! What checking the bodies of functions needs of PostgreSQL: their trees, PL/pgSQL's statements
+//! as they run, and how the names in them were resolved.
+
+mod calls;
+mod names;
+mod plpgsql;
+mod plugin;
+mod sql;
+
+pub use calls::{Call, conversion, has_cast_function};
+pub use names::{is_only_meaning_of_its_name, schema_name_keys, type_name_keys};
+pub use plpgsql::{Compiled, Statement, Step};
+pub use plugin::Plugin;
+pub use sql::{Inlined, inlined_body};

@@ -1,0 +1,71 @@
+//! The names that a body looked for and did not find. Creating one changes what the body means.
+//!
+//! A key is the hash under which PostgreSQL announces a catalog row with that name, whether or not
+//! there is one now.
+
+use std::ffi::{c_char, c_int};
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, Datum, SysCacheIdentifier as Cache};
+
+use crate::pg::{Oid, catalog, is_builtin, list, session, value};
+
+/// # Safety
+/// `name` is a C string, and the cache's keys are a name and, if there is a second, an OID.
+unsafe fn key(cache: Cache::Type, name: *const c_char, schema: Oid) -> u32 {
+    let none = Datum::from(0);
+    // SAFETY: the caller's promise.
+    unsafe { pg_sys::GetSysCacheHashValue(cache as c_int, name.into(), schema.into(), none, none) }
+}
+
+/// An array is named by its element.
+fn named_type(data_type: Oid) -> pg_sys::Oid {
+    // SAFETY: a catalog look-up.
+    match unsafe { pg_sys::get_element_type(data_type.into()) } {
+        pg_sys::InvalidOid => data_type.into(),
+        element => element,
+    }
+}
+
+/// The keys of the type's name in the schemas that are searched before its own.
+pub fn type_name_keys(data_type: Oid) -> Vec<u32> {
+    let Some((name, own)) = catalog::type_name(named_type(data_type).to_u32()) else {
+        return Vec::new();
+    };
+    let path = session::temporary_schema().into_iter();
+    path.chain(session::search_path())
+        .take_while(|&schema| schema != own)
+        // SAFETY: that cache's keys are a name and a schema.
+        .map(|schema| unsafe { key(Cache::TYPENAMENSP, name.as_ptr(), schema) })
+        .collect()
+}
+
+/// The keys of the schemas that `search_path` names.
+pub fn schema_name_keys() -> Vec<u32> {
+    let mut names = null_mut();
+    // SAFETY: splits a copy of the setting, which was checked when it was set, into C strings.
+    unsafe {
+        let path = pg_sys::pstrdup(pg_sys::namespace_search_path);
+        pg_sys::SplitIdentifierString(path, b',' as c_char, &mut names);
+        list::items::<c_char>(names)
+            .map(|name| match value::c_bytes(name) {
+                b"$user" => pg_sys::GetUserNameFromId(pg_sys::GetUserId(), true),
+                _ => name,
+            })
+            .filter(|name| !name.is_null())
+            .map(|name| key(Cache::NAMESPACENAME, name, 0))
+            .collect()
+    }
+}
+
+/// Whether the type's bare name means this type now, and could have meant no other along another
+/// search path.
+pub fn is_only_meaning_of_its_name(data_type: Oid) -> bool {
+    let named = named_type(data_type);
+    catalog::type_name(named.to_u32()).is_some_and(|(name, _)| {
+        // SAFETY: a look-up that allows a missing name.
+        let visible = unsafe { pg_sys::TypenameGetTypid(name.as_ptr()) };
+        visible == named
+            && (is_builtin(named.to_u32()) || catalog::types_named(name.as_bytes()).len() == 1)
+    })
+}

@@ -1,0 +1,178 @@
+//! Analyses the body of an SQL function as the planner does before it inlines one, which no hook
+//! sees. Any other body is seen when it runs.
+
+use std::ffi::{CString, c_int, c_void};
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, Node, NodeTag, TypeFuncClass, ffi::pg_guard_ffi_boundary};
+use pgrx::{check_for_interrupts, pg_guard};
+
+use super::Call;
+use crate::pg::catalog::{self, Routine};
+use crate::pg::compat::{self, raw};
+use crate::pg::tree::Expression;
+use crate::pg::{Oid, list, subtransaction};
+
+pub enum Inlined<'a> {
+    /// The planner leaves the call as it is.
+    Never,
+    Query {
+        tree: Expression<'a>,
+        /// The types of the query's columns, each with the type that the function returns it as.
+        conversions: Vec<(Oid, Oid)>,
+    },
+    /// It names this relation, so analysing it would take a lock.
+    Reads(Oid),
+    /// It cannot be analysed now, or not without waiting.
+    Unknown,
+}
+
+/// Takes no lock that lasts, waits for none, and raises no error but a cancellation.
+pub fn inlined_body<'a>(function: Oid, routine: &Routine, call: Option<Call>) -> Inlined<'a> {
+    if !routine.may_be_inlined || (call.is_none() && routine.is_polymorphic) {
+        return Inlined::Never;
+    }
+    let analyse = || {
+        let _harmless = Harmless::start();
+        let inlined = catalog::with_function_row(function, |row| {
+            // SAFETY: the row is that of an SQL function, and the call is of that function.
+            unsafe { analyse(function, row, routine, call) }
+        });
+        // The timer of a lock that was granted at the last moment must not fail the query.
+        check_for_interrupts!();
+        inlined
+    };
+    match routine.source {
+        // A stored tree needs no names resolved.
+        None if !routine.is_polymorphic && !subtransaction::is_possible() => analyse(),
+        _ => subtransaction::unless_it_fails(analyse).flatten(),
+    }
+    .unwrap_or(Inlined::Unknown)
+}
+
+/// While it lives nothing is written, and no lock is waited for.
+struct Harmless(c_int, bool);
+
+impl Harmless {
+    fn start() -> Harmless {
+        // SAFETY: settings' variables, which `drop` puts back before anyone can show them.
+        unsafe {
+            Harmless(
+                (&raw mut pg_sys::LockTimeout).replace(1),
+                (&raw mut pg_sys::XactReadOnly).replace(true),
+            )
+        }
+    }
+}
+
+impl Drop for Harmless {
+    fn drop(&mut self) {
+        // SAFETY: puts back what `start` found.
+        unsafe {
+            pg_sys::LockTimeout = self.0;
+            pg_sys::XactReadOnly = self.1;
+        }
+    }
+}
+
+/// # Safety
+/// `row` is the pinned row of `function`, which is written in SQL, and `call` calls it.
+unsafe fn analyse<'a>(
+    function: Oid,
+    row: pg_sys::HeapTuple,
+    routine: &Routine,
+    call: Option<Call>,
+) -> Inlined<'a> {
+    // SAFETY: the steps of `inline_function`, on nodes in the current memory context.
+    unsafe {
+        let call = call.map_or(null_mut(), |call| {
+            let mut call = call.as_function(function);
+            call.args =
+                pg_sys::expand_function_arguments(call.args, false, call.funcresulttype, row);
+            list::allocate(call)
+        });
+        let query = match &routine.source {
+            None => catalog::stored_queries(function),
+            Some(source) => match parse(source, row, call) {
+                Ok(query) => query,
+                Err(relation) => return Inlined::Reads(relation),
+            },
+        };
+        let [query] = query[..] else {
+            return Inlined::Never;
+        };
+        let columns = list::items::<pg_sys::TargetEntry>((*query).targetList)
+            .filter(|&column| !(*column).resjunk)
+            .map(|column| pg_sys::exprType((*column).expr.cast()).to_u32());
+        let columns: Vec<Oid> = columns.collect();
+        let (mut result, mut description) = Default::default();
+        let class = match call.is_null() {
+            true => pg_sys::get_func_result_type(function.into(), &mut result, &mut description),
+            false => pg_sys::get_expr_result_type(call.cast(), &mut result, &mut description),
+        };
+        let results = match class {
+            _ if result == pg_sys::VOIDOID || columns == [result.to_u32()] => Vec::new(),
+            // The caller's column definition list says what the columns become.
+            TypeFuncClass::TYPEFUNC_RECORD if routine.returns_set => return Inlined::Unknown,
+            TypeFuncClass::TYPEFUNC_RECORD => return Inlined::Never,
+            _ if description.is_null() => vec![result.to_u32()],
+            _ => compat::column_types(description),
+        };
+        Inlined::Query {
+            tree: Expression::new(query.cast()),
+            conversions: columns.into_iter().zip(results).collect(),
+        }
+    }
+}
+
+/// The analysed statement if the body is one SELECT, and nothing otherwise; or a relation that it
+/// names.
+///
+/// # Safety
+/// `row` is the function's, and `call` is null or a call with all of its arguments in order.
+unsafe fn parse(
+    source: &CString,
+    row: pg_sys::HeapTuple,
+    call: *mut pg_sys::FuncExpr,
+) -> Result<Vec<*mut pg_sys::Query>, Oid> {
+    #[pg_guard]
+    unsafe extern "C-unwind" fn find_relation(node: *mut Node, found: *mut c_void) -> bool {
+        // SAFETY: PostgreSQL passes null or a node of the raw tree, and `found` is the caller's OID.
+        unsafe {
+            if !list::is_a(node, NodeTag::T_RangeVar) {
+                return !node.is_null()
+                    && pg_guard_ffi_boundary(|| raw::walk_raw_tree(node, find_relation, found));
+            }
+            let (lock, flags) = (pg_sys::NoLock as c_int, pg_sys::RVROption::RVR_MISSING_OK);
+            let oid = pg_sys::RangeVarGetRelidExtended(node.cast(), lock, flags, None, null_mut());
+            *found.cast() = oid;
+            oid != pg_sys::InvalidOid
+        }
+    }
+    // SAFETY: the caller's promise. The parser gets a copy of the text, which its tree points into.
+    unsafe {
+        let source = pg_sys::pstrdup(source.as_ptr());
+        let statements = pg_sys::raw_parser(source, pg_sys::RawParseMode::RAW_PARSE_DEFAULT);
+        let [only] = list::cells(statements) else {
+            return Ok(Vec::new());
+        };
+        let only = only.ptr_value.cast::<pg_sys::RawStmt>();
+        if !list::is_a((*only).stmt, NodeTag::T_SelectStmt) {
+            return Ok(Vec::new());
+        }
+        let mut relation: Oid = 0;
+        if pg_guard_ffi_boundary(|| find_relation((*only).stmt, (&raw mut relation).cast())) {
+            return Err(relation);
+        }
+        let collation = call.as_ref().map_or(pg_sys::InvalidOid, |c| c.inputcollid);
+        let state = pg_sys::make_parsestate(null_mut());
+        (*state).p_sourcetext = source;
+        pg_guard_ffi_boundary(|| {
+            let info = raw::prepare_sql_fn_parse_info(row, call.cast(), collation);
+            raw::sql_fn_parser_setup(state, info);
+        });
+        let query = pg_sys::transformTopLevelStmt(state, only);
+        pg_sys::free_parsestate(state);
+        Ok(vec![query])
+    }
+}

@@ -1,0 +1,214 @@
+//! What this backend's saved plans were made from.
+//!
+//! A function's plans last for the session. They keep the literals that were parsed, and the calls
+//! that were folded or inlined, by whichever statement first ran them and under its role and
+//! settings. Running such a plan shows none of that, so each nested statement is inspected as it is
+//! planned, whether or not the cache has a use for it then, and remembered by its text.
+//!
+//! Statements with the same text share a record, which can only cost a bypass.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use query_cache_core::versions::Object;
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{Context, Findings, Inspector};
+use crate::pg::tree::Expression;
+use crate::pg::{Local, Oid, invalidation, session};
+use crate::query::Inputs;
+use crate::reason::Cause;
+use crate::shared::versions;
+
+/// Dynamic SQL has no end of texts.
+const MAX_RECORDS: usize = 4096;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Key(pub u64);
+
+impl Key {
+    pub fn of_text(text: &[u8]) -> Key {
+        Key(xxh3_64(text))
+    }
+}
+
+#[derive(Clone)]
+struct Record {
+    /// Of all the times that it was planned.
+    found: Rc<Findings>,
+    /// `None` if they were not always the same.
+    settings: Option<u64>,
+}
+
+struct History {
+    records: FxHashMap<Key, Record>,
+    /// The latest statement for which there was no room. It is usually run at once.
+    overflow: Option<(Key, Rc<Findings>)>,
+    /// All that the records depend on.
+    objects: FxHashSet<Object>,
+    /// By function. One that is no longer true only lengthens a key.
+    learned: FxHashMap<Oid, Inputs>,
+}
+
+static HISTORY: Local<RefCell<History>> = Local::new(RefCell::new(History {
+    records: FxHashMap::with_hasher(FxBuildHasher),
+    overflow: None,
+    objects: FxHashSet::with_hasher(FxBuildHasher),
+    learned: FxHashMap::with_hasher(FxBuildHasher),
+}));
+/// Whether a saved plan may keep something that has changed, or may have no record.
+static IS_OUTDATED: Local<Cell<bool>> = Local::new(Cell::new(false));
+/// Compiled functions keep their text as it was lexed, even when their plans are dropped.
+static HAD_ODD_SYNTAX: Local<Cell<bool>> = Local::new(Cell::new(false));
+
+/// For each statement that could compile a function, or change these settings.
+#[inline]
+pub fn note_syntax() {
+    if !session::has_standard_syntax() {
+        HAD_ODD_SYNTAX.set(true);
+    }
+}
+
+/// Whether this backend may have read a body otherwise than a new one would.
+#[inline]
+pub fn had_odd_syntax() -> bool {
+    note_syntax();
+    HAD_ODD_SYNTAX.get()
+}
+
+/// Inspects and records a statement that is about to be planned. One that has no text gets a key
+/// from its tree, of 32 bits, so that its plan can carry it.
+pub fn record_statement(tree: Expression, text: &[u8]) -> (Key, Findings) {
+    note_syntax();
+    let mut key = Key::of_text(text);
+    let found = Inspector::run(|it| {
+        let inspected = it.statement(tree, text);
+        if text.is_empty() {
+            key = Key(xxh3_64(it.fingerprint_so_far()) >> 32);
+        }
+        inspected
+    });
+    record(key, &found);
+    (key, found)
+}
+
+/// Adds to a statement's record what ran while it was planned.
+pub fn record(key: Key, found: &Findings) {
+    let settings = Some(Context::now().settings);
+    let history = &mut *HISTORY.borrow_mut();
+    let has_room = history.records.len() < MAX_RECORDS;
+    let known = match history.records.get_mut(&key) {
+        Some(record) => {
+            record.settings = settings.filter(|_| record.settings == settings);
+            &mut record.found
+        }
+        None if has_room => {
+            let found = Rc::default();
+            let record = history.records.entry(key);
+            &mut record.or_insert(Record { found, settings }).found
+        }
+        None => {
+            history.overflow.take_if(|(last, _)| *last != key);
+            &mut history.overflow.get_or_insert((key, Rc::default())).1
+        }
+    };
+    Rc::make_mut(known).add(found);
+    history.objects.extend(&found.objects);
+}
+
+/// Adds to `findings`, of code that runs as `caller`, a statement that ran in `context`. False if
+/// it was never planned, or names a table. Unless `may_be_saved`, it was parsed for this run.
+pub fn add_run(
+    (key, context): (Key, Context),
+    may_be_saved: bool,
+    caller: Oid,
+    findings: &mut Findings,
+) -> bool {
+    let (record, overflow) = {
+        let history = HISTORY.borrow();
+        (history.records.get(&key).cloned(), history.overflow.clone())
+    };
+    let record = match (record, overflow) {
+        (Some(record), _) => record,
+        (None, None) => return false,
+        (None, Some((last, found))) if last == key => Record {
+            found,
+            settings: None,
+        },
+        (None, Some(_)) => {
+            IS_OUTDATED.set(true);
+            findings.refuse(Cause::OldPlan);
+            return true;
+        }
+    };
+    findings.add_run(&record.found, context.role, caller);
+    if may_be_saved && record.found.has_shaped_constant {
+        findings.constants.insert((key.0, context.settings));
+        if record.settings != Some(context.settings) {
+            findings.refuse(Cause::SavedConstants);
+        }
+    }
+    true
+}
+
+/// Whether the statement's record will be gone when the next one is planned.
+pub fn is_fleeting(key: Key) -> bool {
+    matches!(HISTORY.borrow().overflow, Some((last, _)) if last == key)
+}
+
+/// Notes inputs that showed only when one of these functions ran.
+pub fn learn(functions: &[Oid], inputs: Inputs) {
+    let learned = &mut HISTORY.borrow_mut().learned;
+    (functions.iter()).for_each(|&function| *learned.entry(function).or_default() |= inputs);
+}
+
+pub fn learned(function: Oid) -> Inputs {
+    HISTORY
+        .borrow()
+        .learned
+        .get(&function)
+        .copied()
+        .unwrap_or_default()
+}
+
+/// Whether this backend's plans, where it has any, have the [`Findings::packed_constants`] of an entry.
+pub fn agrees_with(constants: &[u8]) -> bool {
+    let history = HISTORY.borrow();
+    let pairs = constants.as_chunks::<8>().0.as_chunks::<2>().0.iter();
+    let mut constants = pairs.map(|pair| pair.map(u64::from_le_bytes));
+    constants.all(|[key, settings]| match history.records.get(&Key(key)) {
+        Some(record) => record.settings == Some(settings) && record.found.refusal.is_none(),
+        None => history.overflow.is_none(),
+    })
+}
+
+/// For a change that this backend hears of, even one of its own that is then rolled back.
+pub fn on_catalog_change(object: Object) {
+    if matches!(object, Object::Code | Object::Database)
+        || HISTORY.borrow().objects.contains(&object)
+    {
+        IS_OUTDATED.set(true);
+    }
+}
+
+/// Drops this backend's saved plans if one may keep something that has since been changed, which
+/// PostgreSQL does not always notice. In one old session that is a known flaw; stored, it would
+/// reach every other. The backend has read all messages up to `epoch` of the catalog clock.
+pub fn drop_outdated_plans(epoch: u64) {
+    static CHECKED_AT: Local<Cell<u64>> = Local::new(Cell::new(0));
+    let is_unchanged =
+        |object| versions::slot(versions::id_of(object)).is_delivered_by(CHECKED_AT.get());
+    let mut history = HISTORY.borrow_mut();
+    let always = [Object::Cluster, Object::Code, Object::Roles];
+    let is_current = always.into_iter().all(is_unchanged)
+        && (epoch == CHECKED_AT.get() || history.objects.iter().copied().all(is_unchanged));
+    CHECKED_AT.set(epoch);
+    if IS_OUTDATED.replace(false) || !is_current {
+        history.records.clear();
+        history.objects.clear();
+        history.overflow = None;
+        drop(history);
+        invalidation::forget_plans();
+    }
+}

@@ -1,0 +1,307 @@
+//! Walks the trees that a query runs without containing them: the statements of bodies, the
+//! defaults of arguments, the checks of domains, and casts.
+
+use std::rc::Rc;
+
+use query_cache_core::versions::Object;
+use rustc_hash::FxHashSet;
+
+use super::{Findings, Subject as Visited, literals};
+use crate::pg::bodies::{self, Call, Inlined};
+use crate::pg::tree::{Expression, Flow, Item, Obstacle, SessionValue, Stop, Visitor};
+use crate::pg::{Oid, catalog, is_builtin};
+use crate::query::Inputs;
+use crate::query::facts::{self, Facts, Subject};
+use crate::reason::{Cause, Reason};
+
+/// More than any one function is made of, and few enough for the stack.
+const MAX_VISITED: usize = 2_000;
+const MAX_DEPTH: usize = 24;
+
+/// Types whose values no setting has a say in: bool, name, int8, int2, int4, text, bpchar, varchar
+/// and numeric.
+const PLAIN: [Oid; 9] = [16, 19, 20, 21, 23, 25, 1042, 1043, 1700];
+const RECORD: Oid = 2249;
+const RECORD_ARRAY: Oid = 2287;
+
+pub type Inspected = Result<(), Reason>;
+
+/// What kind of tree is being walked.
+#[derive(Clone, Default)]
+enum Place {
+    /// It is kept in the catalogs, where a function counts for no more than its label.
+    #[default]
+    Catalog,
+    /// A statement of a body, and the text that it was parsed from just now, if any.
+    Body(Rc<[u8]>),
+    /// PL/pgSQL keeps its casts for the session, with whatever was inlined into them.
+    Cast,
+}
+
+#[derive(Default)]
+pub struct Inspector {
+    pub found: Findings,
+    place: Place,
+    visited: FxHashSet<Visited>,
+    /// The domains among the types met, whose checks an input function would run.
+    domains: Vec<Oid>,
+    depth: usize,
+    fingerprint: Vec<u8>,
+    stopped: Option<Reason>,
+}
+
+pub fn uses(what: impl std::fmt::Display) -> Reason {
+    Cause::Mislabelled.of(format!("its body uses {what}"))
+}
+
+impl Inspector {
+    pub fn run(inspect: impl FnOnce(&mut Inspector) -> Inspected) -> Findings {
+        let mut inspector = Inspector::default();
+        let inspected = inspect(&mut inspector).and_then(|()| inspector.parsed_domains());
+        inspected.unwrap_or_else(|reason| inspector.found.refuse(reason));
+        inspector.found
+    }
+
+    fn parsed_domains(&mut self) -> Inspected {
+        while self.found.inputs.contains(Inputs::PARSES)
+            && let Some(domain) = self.domains.pop()
+        {
+            self.checks(domain)?;
+        }
+        Ok(())
+    }
+
+    /// What tells the trees walked so far from any others.
+    pub fn fingerprint_so_far(&self) -> &[u8] {
+        &self.fingerprint
+    }
+
+    fn walk(&mut self, tree: Expression, place: Place) -> Inspected {
+        if self.depth == MAX_DEPTH || self.visited.len() > MAX_VISITED {
+            return Err(Cause::TooDeep.into());
+        }
+        let outer = std::mem::replace(&mut self.place, place);
+        self.depth += 1;
+        let walked = tree.walk(self).map(drop);
+        self.depth -= 1;
+        self.place = outer;
+        walked.map_err(|Stop| self.stopped.take().unwrap_or(Cause::Unreviewed.into()))
+    }
+
+    /// A statement of a body. `source` is empty if it was parsed when its function was created.
+    pub fn statement(&mut self, tree: Expression, source: &[u8]) -> Inspected {
+        if !source.is_empty() {
+            let schemas = bodies::schema_name_keys().into_iter();
+            self.found.objects.extend(schemas.map(Object::Name));
+        }
+        self.walk(tree, Place::Body(source.into()))
+    }
+
+    /// What the planner may put in the place of a call.
+    pub fn expand(&mut self, function: Oid, call: Option<Call>) -> Inspected {
+        let signature = call.map_or(Vec::new(), Call::signature);
+        if !self.visited.insert(Visited::Call(function, signature)) {
+            return Ok(());
+        }
+        let mut walked = Ok(());
+        catalog::argument_defaults(function, |tree| walked = self.walk(tree, Place::Catalog));
+        walked?;
+        let routine = catalog::routine(function).ok_or(Cause::Unreviewed)?;
+        if routine.may_be_inlined {
+            self.found.inputs |= Inputs::BODY;
+        }
+        match bodies::inlined_body(function, &routine, call) {
+            Inlined::Never => Ok(()),
+            Inlined::Reads(relation) => Err(Cause::HiddenRead.of_relation(relation)),
+            Inlined::Unknown => {
+                Err(Cause::Unseen.of(&*facts::about(Subject::Function(function)).name))
+            }
+            Inlined::Query { tree, conversions } => {
+                let source = routine.source.unwrap_or_default();
+                self.statement(tree, source.as_bytes())?;
+                let mut changed = conversions.into_iter().filter(|(from, to)| from != to);
+                changed.try_for_each(|(from, to)| self.convert(from, to, Place::Body([].into())))
+            }
+        }
+    }
+
+    pub fn checks(&mut self, domain: Oid) -> Inspected {
+        if !self.visited.insert(Visited::Checks(domain)) {
+            return Ok(());
+        }
+        let outer = std::mem::take(&mut self.found.inputs);
+        let mut walked = Ok(());
+        catalog::domain_checks(domain, |check| {
+            if walked.is_ok() {
+                walked = self.walk(check, Place::Catalog);
+            }
+        });
+        let has_code = self.found.inputs.contains(Inputs::BODY);
+        self.found.inputs.set(Inputs::CHECK_CODE, has_code);
+        self.found.inputs |= outer;
+        walked.map_err(|_| Cause::Domain.of(&*facts::about(Subject::Type(domain)).name))
+    }
+
+    /// A cast that PL/pgSQL makes as it assigns a value.
+    pub fn assignment(&mut self, from: Oid, to: Oid) -> Inspected {
+        self.convert(from, to, Place::Cast)
+    }
+
+    /// The same if it calls a function, and nothing if it goes through text.
+    pub fn assignment_by_function(&mut self, from: Oid, to: Oid) -> Inspected {
+        match from != to && bodies::has_cast_function(from, to) {
+            true => self.assignment(from, to),
+            false => Ok(()),
+        }
+    }
+
+    fn convert(&mut self, from: Oid, to: Oid, place: Place) -> Inspected {
+        // Either may have been dropped since.
+        self.data_type(from)?;
+        self.data_type(to)?;
+        match bodies::conversion(from, to) {
+            Some(cast) => self.walk(cast, place),
+            None => self.prints(from).and_then(|()| self.parses(to)),
+        }
+    }
+
+    fn merge(&mut self, facts: &Facts) -> Inspected {
+        self.found.inputs |= facts.inputs;
+        self.found.objects.extend(&facts.objects);
+        self.found.schemas.extend(facts.schema);
+        facts.refusal.clone().map_or(Ok(()), Err)
+    }
+
+    pub fn data_type(&mut self, oid: Oid) -> Result<Rc<Facts>, Reason> {
+        let facts = facts::about(Subject::Type(oid));
+        if self.found.types.insert(oid) {
+            self.domains.extend(&facts.domains);
+            let shadows = bodies::type_name_keys(oid).into_iter();
+            self.found.objects.extend(shadows.map(Object::Name));
+        }
+        self.merge(&facts).map(|()| facts)
+    }
+
+    pub fn prints(&mut self, oid: Oid) -> Inspected {
+        if matches!(oid, RECORD | RECORD_ARRAY) {
+            self.found.inputs |= Inputs::PRINTS;
+        }
+        match self.data_type(oid)? {
+            odd if odd.inputs.contains(Inputs::UNPRINTABLE) => {
+                Err(Cause::Conversion.of(&*odd.name))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub fn parses(&mut self, oid: Oid) -> Inspected {
+        match self.data_type(oid)? {
+            odd if odd.inputs.contains(Inputs::UNPARSABLE) => Err(Cause::Conversion.of(&*odd.name)),
+            _ => self.makes(oid),
+        }
+    }
+
+    /// A value of this type is made, so the checks of the domains in it run.
+    pub fn makes(&mut self, oid: Oid) -> Inspected {
+        let facts = self.data_type(oid)?;
+        facts.domains.iter().try_for_each(|&one| self.checks(one))
+    }
+
+    /// A function that has begun to run, wherever it was called from.
+    pub fn begun(&mut self, oid: Oid) -> Inspected {
+        let facts = facts::about(Subject::Function(oid));
+        self.found.inputs |= facts.inputs;
+        facts.refusal.clone().map_or(Ok(()), Err)
+    }
+
+    fn function(&mut self, oid: Oid, call: Option<Call>) -> Inspected {
+        let facts = facts::about(Subject::Function(oid));
+        let name = || match call.and_then(Call::operator_name) {
+            Some(operator) => format!("the operator {operator}"),
+            None => format!("{}()", facts.name),
+        };
+        match (&self.place, &facts.refusal) {
+            (Place::Body(_), Some(_)) if facts.only_waits => return Ok(()),
+            (Place::Body(_), Some(why)) if matches!(why.cause, Cause::Volatile | Cause::Stable) => {
+                return Err(uses(name()));
+            }
+            _ if facts.inputs.intersects(Inputs::SESSION) => return Err(uses(name())),
+            (Place::Cast, _) if facts.inputs.contains(Inputs::BODY) => {
+                return Err(uses(format!("{} as an unwritten cast", name())));
+            }
+            // Helpers are often left VOLATILE, the default, so in a body only their own bodies count.
+            (Place::Catalog, _) => facts.label.clone().map_or(Ok(()), Err)?,
+            _ => {}
+        }
+        self.found.functions.extend(facts.is_guarded.then_some(oid));
+        self.merge(&facts)
+    }
+
+    fn call(&mut self, oid: Oid, call: Option<Call>) -> Inspected {
+        self.function(oid, call)?;
+        let facts = facts::about(Subject::Function(oid));
+        if let Some(call) = call {
+            let constants: Vec<bool> = call.constant_arguments().collect();
+            let is_folded = !constants.contains(&false);
+            self.found.has_shaped_constant |= match is_builtin(oid) {
+                true => !PLAIN.contains(&call.result_type()) && is_folded,
+                // Inlining folds the parts of the body that have only constant arguments.
+                false if facts.may_be_inlined => is_folded || constants.contains(&true),
+                false => is_folded,
+            };
+        }
+        match facts.is_expanded {
+            true => self.expand(oid, call),
+            false => Ok(()),
+        }
+    }
+
+    fn item(&mut self, item: Item<'_>) -> Inspected {
+        match item {
+            Item::Relation { oid, .. } => Err(Cause::HiddenRead.of_relation(oid)),
+            Item::Function { oid, call, .. } => self.call(oid, call.map(Call::new)),
+            Item::Type(oid) => self.data_type(oid).map(drop),
+            Item::Prints(oid) => self.prints(oid),
+            Item::Parses(oid) => {
+                self.found.has_shaped_constant |= !PLAIN.contains(&oid);
+                self.parses(oid)
+            }
+            Item::Domain(oid) => self.makes(oid),
+            Item::Constant(oid) => {
+                self.found.has_shaped_constant = true;
+                match self.place.clone() {
+                    Place::Body(source) if !source.is_empty() => {
+                        literals::check(oid, &source).and_then(|()| self.makes(oid))
+                    }
+                    _ => Ok(()),
+                }
+            }
+            Item::Session(SessionValue::Clock(keyword)) => Err(uses(keyword)),
+            Item::Session(SessionValue::Date) => Err(uses("current_date")),
+            Item::Session(SessionValue::CurrentUser) => Err(uses("current_user")),
+            Item::Session(SessionValue::SessionUser) => Err(uses("session_user")),
+            Item::Session(SessionValue::Database) => Err(uses("current_catalog")),
+            Item::Session(SessionValue::Schema) => Err(uses("current_schema")),
+            Item::Obstacle(Obstacle::Writes) => Err(uses("a statement other than SELECT")),
+            Item::Obstacle(obstacle) => Err(Cause::from(obstacle).into()),
+            Item::UserObject => {
+                self.found.inputs |= Inputs::CODE;
+                Ok(())
+            }
+            Item::PolicySubquery | Item::Ordered => Ok(()),
+        }
+    }
+}
+
+impl Visitor for Inspector {
+    fn fingerprint(&mut self) -> &mut Vec<u8> {
+        &mut self.fingerprint
+    }
+
+    fn visit(&mut self, item: Item<'_>) -> Flow {
+        self.item(item).map_err(|reason| {
+            self.stopped = Some(reason);
+            Stop
+        })
+    }
+}
