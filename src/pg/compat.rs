@@ -2,7 +2,7 @@
 
 use std::ffi::{CStr, c_char, c_int, c_void};
 
-use pgrx::pg_sys::{self, Datum, List, PlannedStmt, QueryDesc, RangeTblEntry};
+use pgrx::pg_sys::{self, Datum, List, NodeTag, PlannedStmt, QueryDesc, RangeTblEntry};
 
 use super::{Oid, list};
 
