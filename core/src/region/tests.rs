@@ -123,6 +123,49 @@ fn meets(region: &Region, touched: &mut Touched) -> bool {
 }
 
 #[test]
+fn within_a_visible_region_only_visible_rows_decide() {
+    let mut rng = Rng::with_seed(7);
+    for _ in 0..20_000 {
+        let ((visible, is_visible), (own, holds)) =
+            (any_region(&mut rng, 2), any_region(&mut rng, 2));
+        let count = if rng.bool() { 3 } else { 200 };
+        let rows: Vec<_> = (0..count).map(|_| any_row(&mut rng)).collect();
+        let expected = rows.iter().any(|row| is_visible(*row) && holds(*row));
+        let mut touched = written(rows);
+        let found = overlaps_within(
+            visible.as_ref(),
+            own.as_ref(),
+            [touched.region()],
+            &Caseless,
+        );
+        assert!(found == expected || (found && count > 3));
+    }
+}
+
+#[test]
+fn a_region_knows_whether_it_was_widened() {
+    let list =
+        |range: std::ops::Range<i64>| Region::of(0, range.map(|n| Piece::Point(Value::Int(n))));
+    assert!(
+        !list(0..9)
+            .and(int(1))
+            .or(int(2))
+            .and(Region::everything())
+            .is_widened()
+    );
+    for widened in [
+        list(0..2000),
+        list(0..1000).and(list(1..1001)),
+        list(0..1000).or(list(1..1001)),
+        int(1).and(Region::unknown()),
+        int(1).or(Region::unknown()),
+        int(1).and(list(0..2000)),
+    ] {
+        assert!(widened.is_widened());
+    }
+}
+
+#[test]
 fn a_few_rows_overlap_a_region_exactly_when_one_is_in_it() {
     let mut rng = Rng::with_seed(1);
     for _ in 0..20_000 {

@@ -5,7 +5,7 @@ use pg_test::{Server, Session, output, tool};
 use crate::region_reads::{assert_region, order, orders, total};
 
 fn triggers(session: &mut Session) -> i64 {
-    session.number("SELECT count(*) FROM pg_trigger WHERE NOT tgisinternal")
+    session.number("SELECT count(*) FROM pg_trigger WHERE NOT tgisinternal AND tgrelid::regclass::text NOT LIKE 'query_cache.%'")
 }
 
 #[track_caller]
