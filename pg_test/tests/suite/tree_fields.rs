@@ -1,16 +1,14 @@
 //! Two analysed trees of one text share an entry only if they agree in every field that shapes a result.
 
-use pg_test::Session;
+use std::process::Command;
+
+use pg_test::{major, output, tool};
 
 use crate::support::{each, each_in_a_schema, start};
 
-fn major(s: &mut Session) -> i64 {
-    s.number("SELECT current_setting('server_version_num')::int / 10000")
-}
-
 /// An expression with `[one|other]` in it, whose two readings have different values.
 #[rustfmt::skip]
-const DIFFERENCES: &[(i64, &str)] = &[
+const DIFFERENCES: &[(u32, &str)] = &[
     (15, "1 = [ANY|ALL] ('{1,2}')"),
     (15, "(SELECT 1 = [ANY|ALL] (SELECT id FROM t))"),
     (15, "(SELECT n IS [|NOT] NULL FROM other)"),
@@ -72,7 +70,7 @@ fn roles_whose_policies_differ_in_one_field_share_nothing() {
     let (_server, mut s) = start();
     s.run("CREATE ROLE r0 IN ROLE pg_read_all_data; CREATE ROLE r1 IN ROLE pg_read_all_data;
            CREATE TABLE parent (); CREATE TABLE child () INHERITS (parent); INSERT INTO child DEFAULT VALUES");
-    let (major, has_xml) = (major(&mut s), s.try_rows("SELECT '<a/>'::xml").is_ok());
+    let (major, has_xml) = (major(), s.try_rows("SELECT '<a/>'::xml").is_ok());
     let cases: Vec<_> = DIFFERENCES
         .iter()
         .filter(|(since, sql)| *since <= major && (has_xml || !sql.contains("xml")))
@@ -215,7 +213,7 @@ fn the_whole_row_of_a_join_depends_on_the_types_of_all_its_columns() {
 #[test]
 fn a_nested_json_path_that_reads_the_date_is_bypassed() {
     let (_server, mut s) = start();
-    if major(&mut s) < 17 {
+    if major() < 17 {
         return;
     }
     let sql = |path: &str| {
@@ -230,7 +228,7 @@ fn a_nested_json_path_that_reads_the_date_is_bypassed() {
 #[test]
 fn a_virtual_column_depends_on_what_its_expression_reads() {
     let (_server, mut s) = start();
-    if major(&mut s) < 18 {
+    if major() < 18 {
         return;
     }
     s.run("CREATE TEXT SEARCH CONFIGURATION words (COPY = english);
@@ -251,4 +249,32 @@ fn the_key_of_a_wide_select_grows_by_a_few_bytes_a_column() {
     s.assert_miss("SELECT * FROM (TABLE wide) s");
     let bytes = s.number("SELECT max(bytes) FROM query_cache.entries()");
     assert!(bytes < 2 * 100 * 16, "{bytes}");
+}
+
+/// The compiler notices a new field. A new node would only be bypassed, and nobody would know.
+#[test]
+fn every_expression_node_of_this_major_has_been_reviewed() {
+    const WALKED: [&str; 3] = [
+        include_str!("../../../src/pg/tree/expressions.rs"),
+        include_str!("../../../src/pg/tree/clauses.rs"),
+        include_str!("../../../src/pg/tree/json.rs"),
+    ];
+    // Abstract, names alone, made by the planner, or only in commands that write.
+    const LEFT_OUT: &str =
+        "Expr JsonTablePlan Alias RangeVar SubPlan AlternativeSubPlan WindowFuncRunCondition
+        IntoClause FieldStore SetToDefault CurrentOfExpr NextValueExpr InferenceElem OnConflictExpr
+        MergeAction MergeSupportFunc ReturningExpr";
+    let headers = output(Command::new(tool("pg_config")).arg("--includedir-server"));
+    let header = std::fs::read_to_string(format!("{}/nodes/primnodes.h", headers.trim())).unwrap();
+    let mut nodes: Vec<_> = header
+        .lines()
+        .filter_map(|line| line.strip_prefix("typedef struct "))
+        .filter(|name| !name.ends_with(';'))
+        .collect();
+    assert!(nodes.contains(&"Var"));
+    nodes.retain(|name| {
+        !WALKED.concat().contains(&format!(" {name} [T_"))
+            && !LEFT_OUT.split_whitespace().any(|known| known == *name)
+    });
+    assert!(nodes.is_empty(), "not reviewed: {nodes:?}");
 }
