@@ -2,87 +2,73 @@
 
 use crate::support::{each, each_in_a_schema, start};
 
-/// A default B-tree class on `kind`. Its operators are pure; its support function is `cmp`, with this label.
-fn btree_class(kind: &str, label: &str) -> String {
-    let mut sql = String::new();
-    let mut members = String::new();
-    for (strategy, operator) in (1..).zip(["<", "<=", "=", ">=", ">"]) {
-        sql += &format!(
-            "CREATE FUNCTION op{strategy}({kind}, {kind}) RETURNS bool IMMUTABLE RETURN $1::text {operator} $2::text;
-             CREATE OPERATOR #{operator} (function = op{strategy}, leftarg = {kind}, rightarg = {kind});"
-        );
-        members += &format!("OPERATOR {strategy} #{operator}, ");
-    }
-    format!(
-        "{sql} {}; CREATE OPERATOR CLASS ops DEFAULT FOR TYPE {kind} USING btree AS {members} FUNCTION 1 cmp({kind}, {kind})",
-        compare(kind, label, "bttextcmp($1::text, $2::text)")
-    )
-}
+const CMP: &str = "CREATE OR REPLACE FUNCTION cmp(box, box) RETURNS int";
 
-fn compare(kind: &str, label: &str, body: &str) -> String {
-    format!("CREATE OR REPLACE FUNCTION cmp({kind}, {kind}) RETURNS int {label} RETURN {body}")
-}
-
+/// The class is not the default one, and its operators are built in: only its support function is a user's.
 #[test]
-fn the_support_function_of_a_default_class_counts_wherever_values_are_compared() {
+fn the_support_function_behind_a_sort_operator_counts() {
     let (_server, mut s) = start();
-    s.run("CREATE TABLE d (j json); INSERT INTO d VALUES ('1'), ('2')");
-    s.run(&btree_class("json", "IMMUTABLE"));
-    s.run("CREATE TYPE span AS RANGE (subtype = json)");
+    let ascending = format!("{CMP} IMMUTABLE RETURN btfloat8cmp(area($1), area($2))");
+    s.run("CREATE TABLE d (b box); INSERT INTO d VALUES ('0,0,1,1'), ('0,0,2,2')")
+        .run(&ascending);
+    s.run("CREATE OPERATOR CLASS ops FOR TYPE box USING btree AS OPERATOR 1 <, OPERATOR 3 =, FUNCTION 1 cmp(box, box)");
     let queries = [
-        "SELECT j FROM d ORDER BY j",
-        "SELECT j FROM d UNION SELECT j FROM d",
-        "SELECT json_agg(j ORDER BY j) FROM d",
-        "SELECT j, rank() OVER (ORDER BY j) FROM d",
-        "SELECT greatest(j, '1') FROM d",
-        "SELECT j FROM d ORDER BY ARRAY[j]",
-        "SELECT j FROM d ORDER BY ROW(j, 1)",
-        "SELECT max(ARRAY[j]) FROM d",
-        "SELECT ARRAY[j] > ARRAY['1'::json] FROM d",
-        "SELECT span(j, NULL) @> '1'::json FROM d",
+        "SELECT b FROM d ORDER BY b USING <",
+        "SELECT array_agg(b ORDER BY b USING <) FROM d",
+        "SELECT b, row_number() OVER (ORDER BY b USING <) FROM d",
+        "SELECT (b, 1) < (box '0,0,1,2', 1) FROM d",
     ];
     each(&queries, |sql| {
-        s.run(&compare(
-            "json",
-            "IMMUTABLE",
-            "bttextcmp($1::text, $2::text)",
-        ));
-        let before = s.assert_cached(sql);
-        s.run(&compare(
-            "json",
-            "IMMUTABLE",
-            "bttextcmp($2::text, $1::text)",
+        let before = s.run(&ascending).assert_cached(sql);
+        s.run(&format!(
+            "{CMP} IMMUTABLE RETURN btfloat8cmp(area($2), area($1))"
         ));
         assert_ne!(s.assert_cached(sql), before);
-        s.run(&compare(
-            "json",
-            "VOLATILE",
-            "bttextcmp($1::text, $2::text) + (random() * 0)::int",
+        s.run(&format!(
+            "{CMP} VOLATILE RETURN btfloat8cmp(area($1), area($2) + random() * 0)"
         ));
         s.assert_bypass(sql, "");
     });
-    // These compare nothing.
-    s.assert_cached("SELECT j, ARRAY[j] FROM d WHERE j::text > ''");
+    s.assert_cached("SELECT b FROM d WHERE b < '0,0,1,2'");
 }
 
 #[test]
-fn a_class_that_is_made_of_built_in_operators_counts() {
+fn an_aggregates_sort_operator_counts() {
     let (_server, mut s) = start();
+    let precedes = "CREATE OR REPLACE FUNCTION precedes(int, int) RETURNS bool";
+    s.run(&format!(
+        "{precedes} IMMUTABLE RETURN $1 < $2; CREATE OPERATOR <<< (function = precedes, leftarg = int, rightarg = int);
+         CREATE OPERATOR CLASS ops FOR TYPE int USING btree AS OPERATOR 1 <<<, OPERATOR 3 =, FUNCTION 1 btint4cmp(int, int);
+         CREATE AGGREGATE first(int) (sfunc = int4smaller, stype = int, sortop = <<<)"
+    ));
+    assert_eq!(s.assert_cached("SELECT first(v) FROM t"), "10");
+    s.run(&format!(
+        "{precedes} VOLATILE RETURN $1 < $2 + random() * 0"
+    ));
+    s.assert_bypass("SELECT first(v) FROM t", "");
+}
+
+/// An anonymous row does not say what it holds, and no node names the class.
+#[test]
+fn a_default_class_counts_inside_arrays_and_rows() {
+    let (server, mut s) = start();
+    let mut reader = server.session();
     s.run("CREATE TABLE d (b box); INSERT INTO d VALUES ('0,0,1,1'), ('0,0,2,2')");
-    s.run(&compare(
-        "box",
-        "IMMUTABLE",
-        "btfloat8cmp(area($1), area($2))",
+    reader.assert_cached("TABLE d");
+    s.run(&format!(
+        "{CMP} VOLATILE RETURN btfloat8cmp(area($1), area($2) + random() * 0)"
     ));
+    reader.warm("TABLE d");
     s.run("CREATE OPERATOR CLASS ops DEFAULT FOR TYPE box USING btree AS OPERATOR 1 <, OPERATOR 3 =, FUNCTION 1 cmp(box, box)");
-    let sql = "SELECT b FROM d ORDER BY b";
-    let before = s.assert_cached(sql);
-    s.run(&compare(
-        "box",
-        "IMMUTABLE",
-        "btfloat8cmp(area($2), area($1))",
-    ));
-    assert_ne!(s.assert_cached(sql), before);
+    let queries = [
+        "SELECT greatest(b, '0,0,1,2') FROM d",
+        "SELECT b FROM d ORDER BY ARRAY[b]",
+        "SELECT b FROM d ORDER BY ROW(b, 1)",
+        "SELECT max(ARRAY[b]) FROM d",
+    ];
+    each(&queries, |sql| {
+        drop(reader.assert_bypass(sql, "comparison function"))
+    });
 }
 
 const DIFFERS: &str = "CREATE OR REPLACE FUNCTION differs(int, int) RETURNS bool LANGUAGE plpgsql";
@@ -133,33 +119,6 @@ fn a_negator_that_a_built_in_operator_is_given_later_counts() {
     s.run("CREATE OPERATOR !^@ (function = lacks, leftarg = text, rightarg = text, negator = ^@)");
     assert_eq!(s.assert_cached(sql), "3");
     assert_eq!(s.run(&format!("{lacks} false")).assert_cached(sql), "0");
-}
-
-#[test]
-fn an_aggregates_sort_operator_counts() {
-    let (_server, mut s) = start();
-    s.run("CREATE TABLE d (j json)")
-        .run(&btree_class("json", "IMMUTABLE"));
-    s.run("CREATE FUNCTION lesser(json, json) RETURNS json IMMUTABLE STRICT RETURN CASE WHEN $1::text < $2::text THEN $1 ELSE $2 END;
-           CREATE AGGREGATE first(json) (sfunc = lesser, stype = json, sortop = #<)");
-    s.assert_cached("SELECT first(j) FROM d");
-    s.run(&compare("json", "VOLATILE", "(random() * 0)::int"));
-    s.assert_bypass("SELECT first(j) FROM d", "");
-}
-
-#[test]
-fn an_aggregate_whose_first_state_may_be_now_is_bypassed() {
-    let (_server, mut s) = start();
-    s.run(
-        "CREATE AGGREGATE latest(date) (sfunc = date_larger, stype = date, initcond = 'today');
-           CREATE FUNCTION append(date[], date) RETURNS date[] IMMUTABLE RETURN $1 || $2;
-           CREATE AGGREGATE gather(date) (sfunc = append, stype = date[], initcond = '{}')",
-    );
-    s.assert_bypass(
-        "SELECT latest(date '2000-01-01') > '2001-01-01' FROM t",
-        "date",
-    );
-    s.assert_cached("SELECT gather(date '2000-01-01') FROM t");
 }
 
 #[test]

@@ -1,11 +1,11 @@
-//! Operators and operator classes, and the aggregates and ranges that are built on them.
+//! Operators, and the families that they are in.
 
 use std::ffi::c_int;
 
 use pgrx::pg_sys::{self, Datum, FormData_pg_amop, SysCacheIdentifier as Cache};
 
 use super::Row;
-use crate::pg::{Oid, is_builtin, value};
+use crate::pg::{Oid, is_builtin};
 
 /// The support function that compares in a B-tree family, and that hashes in a hash family. The
 /// others are faster ways to the same answer, or are named by the tree that uses them.
@@ -78,76 +78,13 @@ pub fn support_functions(operator: Oid) -> Vec<Oid> {
     functions
 }
 
-/// The equality operators of a type's default B-tree and hash classes; 0 where it has none.
-pub fn default_equalities(data_type: Oid) -> [Oid; 2] {
-    let families = pg_sys::TYPECACHE_BTREE_OPFAMILY | pg_sys::TYPECACHE_HASH_OPFAMILY;
-    // SAFETY: entries of the type cache are never freed. Asked only for families, it takes no lock
-    // on a composite type's relation.
-    unsafe {
-        let entry = &*pg_sys::lookup_type_cache(data_type.into(), families as c_int);
-        [
-            (
-                entry.btree_opf,
-                entry.btree_opintype,
-                pg_sys::BTEqualStrategyNumber,
-            ),
-            (
-                entry.hash_opf,
-                entry.hash_opintype,
-                pg_sys::HTEqualStrategyNumber,
-            ),
-        ]
-        .map(|(family, input, strategy)| {
-            pg_sys::get_opfamily_member(family, input, input, strategy as i16).to_u32()
-        })
-    }
-}
-
-/// For a range or multirange type, the functions that compare its bounds and make it canonical (or 0).
-pub fn range_functions(data_type: Oid) -> Option<[Oid; 2]> {
-    // rngsubopc and rngcanonical, which pgrx has no struct for.
-    const CLASS: u32 = 5;
-    const CANONICAL: u32 = 6;
-    // SAFETY: catalog look-ups; a range's operator class lasts as long as the range.
-    unsafe {
-        let range = match pg_sys::get_typtype(data_type.into()) as u8 {
-            b'r' => data_type,
-            b'm' => pg_sys::get_multirange_range(data_type.into()).to_u32(),
-            _ => return None,
-        };
-        let row = Row::find(Cache::RANGETYPE, range)?;
-        let class = (row.column(CLASS)?.value() as Oid).into();
-        let (family, input) = (
-            pg_sys::get_opclass_family(class),
-            pg_sys::get_opclass_input_type(class),
-        );
-        let compare = pg_sys::get_opfamily_proc(family, input, input, MAIN_SUPPORT);
-        Some([compare.to_u32(), row.column(CANONICAL)?.value() as Oid])
-    }
-}
-
-pub struct Aggregate {
-    /// 0 unless it picks the first value in this operator's order, as `min` does.
-    pub sort_operator: Oid,
-    /// The types of the states that start from a text with a value in it, unlike `{}`.
-    pub parsed_states: Vec<Oid>,
-}
-
-pub fn aggregate(oid: Oid) -> Option<Aggregate> {
-    // aggsortop; aggtranstype with agginitval, and aggmtranstype with aggminitval.
-    const SORT_OPERATOR: u32 = 16;
-    const STATES: [(u32, u32); 2] = [(17, 21), (19, 22)];
-    let row = Row::find(Cache::AGGFNOID, oid)?;
-    let parsed_state = |(state, first)| {
-        let has_value = |text: &[u8]| text.iter().any(u8::is_ascii_alphanumeric);
-        // SAFETY: the column holds text.
-        unsafe { value::with_bytes(row.column(first)?, -1, false, has_value) }
-            .then_some(row.column(state)?.value() as Oid)
-    };
-    Some(Aggregate {
-        sort_operator: row.column(SORT_OPERATOR)?.value() as Oid,
-        parsed_states: STATES.into_iter().filter_map(parsed_state).collect(),
-    })
+/// For an aggregate that picks the first value in an operator's order, as `min` does, that operator; else 0.
+pub fn sort_operator(aggregate: Oid) -> Oid {
+    // aggsortop, which pgrx has no struct for.
+    const COLUMN: u32 = 16;
+    Row::find(Cache::AGGFNOID, aggregate)
+        .and_then(|row| row.column(COLUMN))
+        .map_or(0, |datum| datum.value() as Oid)
 }
 
 /// Whether a function has the privileges that it starts with, under which every role may execute it.

@@ -109,18 +109,6 @@ impl Walk<'_> {
         }
     }
 
-    pub(super) unsafe fn greatest_or_least(&mut self, choice: &pg_sys::MinMaxExpr) -> Flow {
-        self.implied.note_comparison_of(choice.minmaxtype);
-        // SAFETY: it is a part of the tree.
-        unsafe { choice.fields(self) }
-    }
-
-    pub(super) unsafe fn subscript(&mut self, subscript: &pg_sys::SubscriptingRef) -> Flow {
-        // SAFETY: it is a part of the tree.
-        unsafe { subscript.fields(self)? };
-        self.subscript_handler(subscript.refcontainertype)
-    }
-
     pub(super) unsafe fn sublink(&mut self, sublink: &pg_sys::SubLink) -> Flow {
         // SAFETY: it is a part of the tree. No field holds the type of ARRAY(SELECT ...).
         unsafe {

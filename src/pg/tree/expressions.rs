@@ -105,7 +105,7 @@ nodes! {
             #[cfg(any(feature = "pg17", feature = "pg18"))] runCondition,
         }
     }
-    SubscriptingRef [T_SubscriptingRef] by subscript {
+    SubscriptingRef [T_SubscriptingRef] {
         key {
             refcontainertype as Type, refelemtype as Type, refrestype as Type, reftypmod as Typmod,
             refcollid as Id, refupperindexpr, refexpr, reflowerindexpr, refassgnexpr,
@@ -178,7 +178,7 @@ nodes! {
         key { coalescetype as Type, coalescecollid as Id, args }
         skip { xpr, location }
     }
-    MinMaxExpr [T_MinMaxExpr] by greatest_or_least {
+    MinMaxExpr [T_MinMaxExpr] {
         key { minmaxtype as Type, minmaxcollid as Id, inputcollid as Id, op, args }
         skip { xpr, location }
     }

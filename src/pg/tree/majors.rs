@@ -5,26 +5,6 @@ use pgrx::pg_sys::{List, RangeTblEntry};
 #[cfg(feature = "pg18")]
 use pgrx::pg_sys;
 
-use crate::pg::Oid;
-
-/// The built-ins that 18 added which compare the parts of a row or an array.
-pub const NEWER_COMPARERS: &[Oid] = &[
-    #[cfg(feature = "pg18")]
-    pg_sys::F_MAX_RECORD,
-    #[cfg(feature = "pg18")]
-    pg_sys::F_MIN_RECORD,
-    #[cfg(feature = "pg18")]
-    pg_sys::F_RECORD_LARGER,
-    #[cfg(feature = "pg18")]
-    pg_sys::F_RECORD_SMALLER,
-    #[cfg(feature = "pg18")]
-    pg_sys::F_ARRAY_SORT_ANYARRAY,
-    #[cfg(feature = "pg18")]
-    pg_sys::F_ARRAY_SORT_ANYARRAY_BOOL,
-    #[cfg(feature = "pg18")]
-    pg_sys::F_ARRAY_SORT_ANYARRAY_BOOL_BOOL,
-];
-
 #[cfg(not(feature = "pg18"))]
 pub fn virtual_columns(_: &RangeTblEntry) -> Option<*mut List> {
     None

@@ -4,7 +4,6 @@ use std::mem::{replace, take};
 
 use pgrx::pg_sys::{self, Node, NodeTag};
 
-use super::implied::Implied;
 use super::{Expression, Flow, Item, Obstacle, Relations, Stop, Visitor};
 use crate::pg::{Oid, list, value};
 
@@ -23,12 +22,12 @@ pub(super) unsafe fn run(node: *mut Node, visitor: &mut dyn Visitor) -> Result<R
         relations: Relations::default(),
         query: std::ptr::null(),
         has_whole_records: false,
-        implied: Implied::default(),
+        explored: Vec::new(),
         depth: 0,
         last_type: 0,
     };
     // SAFETY: the caller's promise.
-    let flow = unsafe { walk.node(node) }.and_then(|()| walk.functions_of_types());
+    let flow = unsafe { walk.node(node) };
     let fingerprint = walk.visitor.fingerprint();
     let added_by_visitor = replace(fingerprint, walk.fingerprint);
     fingerprint.extend_from_slice(&added_by_visitor);
@@ -43,7 +42,8 @@ pub(super) struct Walk<'a> {
     pub query: *const pg_sys::Query,
     /// A whole row of anonymous type has been met. Such a value carries its columns' names.
     pub has_whole_records: bool,
-    pub implied: Implied,
+    /// The operators whose relatives have been visited, each with whether it sorts or groups.
+    pub explored: Vec<(Oid, bool)>,
     depth: u32,
     last_type: Oid,
 }
@@ -78,7 +78,6 @@ impl Walk<'_> {
         if replace(&mut self.last_type, oid.to_u32()) == oid.to_u32() {
             return Ok(());
         }
-        self.implied.note_type(oid);
         self.visit(Item::Type(oid.to_u32()))
     }
 
@@ -90,7 +89,6 @@ impl Walk<'_> {
         literal: Option<&[u8]>,
         call: Option<Expression>,
     ) -> Flow {
-        self.implied.note_function(function.to_u32());
         self.visit(Item::Function {
             oid: function.to_u32(),
             literal,
