@@ -234,7 +234,7 @@ impl Walk<'_> {
             list::items(entry.joinaliasvars)
                 .take(entry.joinmergedcols as usize)
                 .try_for_each(|column| self.node(column))?;
-            if let Some(columns) = super::majors::virtual_columns(entry) {
+            if let Some(columns) = compat::virtual_columns(entry) {
                 self.list(columns)?;
             }
             let policies = entry.securityQuals.cast::<Node>();

@@ -11,7 +11,6 @@ mod fields;
 mod implied;
 #[cfg(not(feature = "pg15"))]
 mod json;
-mod majors;
 mod walk;
 
 use std::marker::PhantomData;
