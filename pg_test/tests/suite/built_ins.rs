@@ -71,7 +71,7 @@ fn another_name_for_a_built_in_is_judged_as_the_built_in() {
     s.run("CREATE ROLE ann;
            CREATE FUNCTION dice() RETURNS float8 IMMUTABLE PARALLEL SAFE LANGUAGE internal AS 'drandom';
            CREATE FUNCTION me() RETURNS name IMMUTABLE PARALLEL SAFE LANGUAGE internal AS 'current_user';
-           CREATE FUNCTION plus(int, int) RETURNS int STRICT LANGUAGE internal AS 'int4pl'");
+           CREATE FUNCTION plus(int, int) RETURNS int IMMUTABLE STRICT LANGUAGE internal AS 'int4pl'");
     s.assert_bypass("SELECT dice() < 2", "dice");
     s.assert_cached("SELECT plus(id, v) FROM t");
     assert_eq!(s.assert_cached("SELECT me()"), "postgres");

@@ -3,7 +3,7 @@
 use pgrx::pg_sys::{self, SysCacheIdentifier as Cache};
 
 use super::{Row, name, stored_tree};
-use crate::pg::{Oid, is_builtin, library, tree::Expression, value};
+use crate::pg::{Oid, library, tree::Expression, value};
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Volatility {
