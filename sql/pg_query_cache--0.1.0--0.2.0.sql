@@ -30,7 +30,8 @@ LANGUAGE c AS 'MODULE_PATHNAME', 'set_function_policy_wrapper';
 -- A function policy is a security label, and pg_dump leaves out the labels of built-ins and of an
 -- extension's members. This table is always empty. Its filter hands pg_dump those labels as rows,
 -- under the names that the functions have then, and its trigger turns a restored row into a label.
-CREATE TABLE dumped_function_policies (function pg_catalog.text, policy pg_catalog.text);
+-- It is unlogged so that a publication FOR ALL TABLES leaves it out: a subscriber may not have it.
+CREATE UNLOGGED TABLE dumped_function_policies (function pg_catalog.text, policy pg_catalog.text);
 GRANT SELECT ON dumped_function_policies TO PUBLIC;
 
 CREATE FUNCTION restore_function_policy() RETURNS trigger

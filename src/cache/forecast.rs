@@ -174,7 +174,7 @@ fn look_up(
 }
 
 fn describe_inputs(analysis: &Analysis) -> Vec<String> {
-    const WORDS: [(Inputs, &str); 8] = [
+    const WORDS: [(Inputs, &str); 11] = [
         (Inputs::CURRENT_USER.union(Inputs::BODY), "current_user"),
         (Inputs::SESSION_USER, "session_user"),
         (Inputs::DATABASE, "current_database"),
@@ -183,6 +183,12 @@ fn describe_inputs(analysis: &Analysis) -> Vec<String> {
         (Inputs::DATE, "current_date"),
         (Inputs::CLOCK, "the clock"),
         (Inputs::CODE, "functions and types"),
+        (Inputs::CLIENT_ENCODING, "client_encoding"),
+        (
+            Inputs::CONTRIB_SETTINGS.union(Inputs::LIBRARY_SETTINGS),
+            "the settings of extensions",
+        ),
+        (Inputs::PROJECTIONS, "spatial_ref_sys"),
     ];
     let words = WORDS
         .into_iter()
