@@ -1,10 +1,11 @@
-//! Plans as PostgreSQL writes them out, with every field. It is slow, and for rare cases only.
+//! Trees as PostgreSQL writes them out, with every field. It is slow, and for rare cases only.
 
 use std::ffi::c_void;
 
 use pgrx::pg_sys;
 
 use super::plan::Plan;
+use super::tree::Expression;
 use super::value;
 
 /// # Safety
@@ -16,6 +17,17 @@ unsafe fn with_text<R>(node: *const c_void, read: impl FnOnce(&[u8]) -> R) -> R 
         let result = read(value::c_bytes(text));
         pg_sys::pfree(text.cast());
         result
+    }
+}
+
+/// Whether the tree has a node whose label starts with one of these.
+pub fn has_node(tree: Expression<'_>, labels: &[&str]) -> bool {
+    let is_wanted = |node: &[u8]| labels.iter().any(|it| node.starts_with(it.as_bytes()));
+    // SAFETY: an expression is a node.
+    unsafe {
+        with_text(tree.as_ptr().cast(), |text| {
+            text.split(|&byte| byte == b'{').any(is_wanted)
+        })
     }
 }
 

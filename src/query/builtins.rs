@@ -84,6 +84,12 @@ const MISLABELLED: &str = "time_timetz timetz_zone timetz_at_local
 /// By C symbol: those that take a text search parser by its OID.
 const READ_PARSERS: &str = "ts_parse_byid ts_token_type_byid";
 
+/// By C symbol: those that compare or hash the elements, fields or bounds of what they are given.
+const COMPARE: &str = "array_eq array_ne array_lt array_le array_gt array_ge btarraycmp array_larger array_smaller
+    arraycontains arraycontained arrayoverlap array_position* array_remove array_replace array_sort*
+    width_bucket_array hash_array* record_* btrecordcmp hash_record* range* multirange* elem_contained_by_*
+    hash_range* hash_multirange*";
+
 /// What a built-in that is written in C reads besides its arguments, or `None` if its result
 /// cannot be cached.
 pub fn inputs_of(function: &Function) -> Option<Inputs> {
@@ -108,6 +114,7 @@ pub fn inputs_of(function: &Function) -> Option<Inputs> {
     if lists(READ_PARSERS, symbol) {
         inputs |= Inputs::CODE;
     }
+    inputs.set(Inputs::COMPARES, lists(COMPARE, symbol));
     Some(inputs)
 }
 

@@ -23,7 +23,7 @@ pub fn require_allowed(oid: Oid, function: &Function) -> Result<(), Reason> {
 /// For a built-in function, or one that is written in C. An aggregate's parts are left to the caller.
 pub fn function(oid: Oid, function: &Function) -> Result<Inputs, Reason> {
     let reviewed = match &function.code {
-        Code::Aggregate => return Ok(Inputs::empty()),
+        Code::Aggregate => return implicit::initial_states(oid),
         Code::Internal if is_builtin(oid) => builtins::inputs_of(function),
         // Another name for a built-in, whose own label is the one that was reviewed. A more
         // cautious label still counts.
@@ -78,8 +78,8 @@ pub(super) fn blame(function: &Function) -> Reason {
 /// What follows from all of a query's functions and types together. Call it once they are known.
 #[inline]
 pub fn complete(query: &Query, inputs: Inputs, objects: &mut Vec<Object>) -> Result<(), Reason> {
-    if inputs.converts_despite(Inputs::UNCASTABLE) {
-        return Err(implicit::blame_cast(query));
+    if inputs.intersects(implicit::FLAWS) {
+        implicit::require_uncalled(query, inputs)?;
     }
     if projections::are_read(inputs) {
         projections::depend(objects)?;

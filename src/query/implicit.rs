@@ -1,5 +1,5 @@
-//! The functions behind a conversion or a text search, which a query calls without naming them.
-//! Those behind a comparison are found by the walk over its tree.
+//! The functions that a query calls without naming them, because a type, an aggregate or a text
+//! search configuration brings them along.
 //!
 //! One that is not known to read only its arguments gives its type a flaw. A flaw matters only to
 //! a query that could call that function, so the values can still be read and returned.
@@ -9,8 +9,13 @@ use super::{Inputs, builtins, compiled, libraries};
 use crate::pg::catalog::{self, Code, Type};
 use crate::pg::plan::Query;
 use crate::pg::tree::{Item, Stop};
-use crate::pg::{Oid, is_builtin};
+use crate::pg::{Oid, is_builtin, spelling};
 use crate::reason::{Cause, Reason};
+
+/// The flaws that [`require_uncalled`] judges.
+pub const FLAWS: Inputs = Inputs::UNCASTABLE
+    .union(Inputs::UNCOMPARABLE)
+    .union(Inputs::UNSUBSCRIPTABLE);
 
 /// For the type itself. The types that it is made of are left to the caller.
 pub fn data_type(oid: Oid, found: &Type) -> Inputs {
@@ -26,15 +31,20 @@ pub fn data_type(oid: Oid, found: &Type) -> Inputs {
                 true => Inputs::empty(),
                 false => or(Inputs::UNPRINTABLE)(send) - Inputs::CLIENT_ENCODING,
             };
+            inputs |= or(Inputs::UNSUBSCRIPTABLE)(found.subscript_handler);
         }
         inputs |= or(Inputs::UNPRINTABLE)(catalog::json_cast(oid));
     }
     // SQL makes this cast, so unlike the others it needs the privilege to execute it.
     let cast = catalog::text_cast(oid);
-    match catalog::function(cast) {
-        Some(function) if !function.is_public => inputs | Inputs::UNCASTABLE,
-        _ => inputs | or(Inputs::UNCASTABLE)(cast),
-    }
+    inputs |= match catalog::function(cast) {
+        Some(function) if !function.is_public => Inputs::UNCASTABLE,
+        _ => or(Inputs::UNCASTABLE)(cast),
+    };
+    catalog::comparison_functions(oid)
+        .into_iter()
+        .map(or(Inputs::UNCOMPARABLE))
+        .fold(inputs, Inputs::union)
 }
 
 /// `None` unless the function is compiled, and takes nothing from the session but settings.
@@ -57,6 +67,38 @@ fn is_text_send(oid: Oid) -> bool {
                 b"textsend" | b"varcharsend" | b"bpcharsend"
             )
     })
+}
+
+/// The inputs of a type and of all that it is made of. A domain's checks run in its input function.
+fn with_parts(oid: Oid) -> Inputs {
+    let (mut types, mut next, mut inputs) = (vec![oid], 0, Inputs::empty());
+    while let Some(&oid) = types.get(next) {
+        next += 1;
+        let Some(mut found) = catalog::data_type(oid) else {
+            return Inputs::UNPARSABLE;
+        };
+        inputs |= data_type(oid, &found);
+        if found.is_domain {
+            catalog::domain_checks(oid, |_| inputs |= Inputs::UNPARSABLE);
+        }
+        found.parts.retain(|part| !types.contains(part));
+        types.append(&mut found.parts);
+    }
+    inputs
+}
+
+/// An aggregate's initial state is kept as text, and parsed again by each query.
+pub fn initial_states(aggregate: Oid) -> Result<Inputs, Reason> {
+    let mut inputs = Inputs::empty();
+    for (state, text) in catalog::initial_states(aggregate) {
+        let own = with_parts(state);
+        let is_fixed = is_builtin(state) && matches!(&text[..], b"infinity" | b"-infinity" | b"{}");
+        if own.intersects(Inputs::UNPARSABLE | Inputs::UNCOMPARABLE) && !is_fixed {
+            return Err(Cause::Conversion.of(name_of(state)));
+        }
+        inputs |= own & (libraries::SETTINGS | Inputs::PROJECTIONS);
+    }
+    Ok(inputs)
 }
 
 /// By C symbol: the built-ins that hand text to a parser or a dictionary.
@@ -84,21 +126,39 @@ pub fn text_search(symbol: &[u8]) -> Inputs {
     inputs
 }
 
-/// Why a query that may call an unknown cast to text is refused.
+/// Refuses a query that could call the function behind a flaw of one of its types.
 #[cold]
-pub fn blame_cast(query: &Query) -> Reason {
+pub fn require_uncalled(query: &Query, inputs: Inputs) -> Result<(), Reason> {
+    let tree = query.expression();
+    // Only the statement's own tree is at hand, so a function's body may do anything.
+    let has_bodies = inputs.intersects(Inputs::BODY | Inputs::CHECK_CODE);
+    let (flaw, function) = if inputs.contains(Inputs::UNCASTABLE | Inputs::CASTS_TO_TEXT) {
+        (Inputs::UNCASTABLE, "cast to text")
+    } else if inputs.contains(Inputs::UNCOMPARABLE)
+        // The input function of a range compares its bounds.
+        && (has_bodies
+            || inputs.intersects(Inputs::COMPARES | Inputs::PARSES)
+            || spelling::has_node(tree, &["SORTGROUPCLAUSE", "MINMAX", "COERCEVIAIO"]))
+    {
+        (Inputs::UNCOMPARABLE, "comparison function")
+    } else if inputs.contains(Inputs::UNSUBSCRIPTABLE)
+        && (has_bodies || spelling::has_node(tree, &["SUBSCRIPTINGREF"]))
+    {
+        (Inputs::UNSUBSCRIPTABLE, "subscript handler")
+    } else {
+        return Ok(());
+    };
     let mut culprit = "a type".to_string();
-    let _ = builtins::walk(query.expression(), |item| {
-        let Item::Type(oid) = item else {
-            return Ok(());
-        };
-        match catalog::data_type(oid) {
-            Some(found) if data_type(oid, &found).contains(Inputs::UNCASTABLE) => {
-                culprit = format!("type {}", found.name);
-                Err(Stop)
-            }
-            _ => Ok(()),
+    let _ = builtins::walk(tree, |item| match item {
+        Item::Type(oid) if with_parts(oid).contains(flaw) => {
+            culprit = format!("type {}", name_of(oid));
+            Err(Stop)
         }
+        _ => Ok(()),
     });
-    Cause::TypeFunction.of(format!("the cast to text of {culprit}"))
+    Err(Cause::TypeFunction.of(format!("the {function} of {culprit}")))
+}
+
+fn name_of(data_type: Oid) -> String {
+    catalog::data_type(data_type).map_or_else(|| data_type.to_string(), |found| found.name)
 }

@@ -31,8 +31,12 @@ bitflags::bitflags! {
         const CHECK_CODE = 1 << 18;
         /// A value of any of the query's types may be cast to text, by a cast that it does not name.
         const CASTS_TO_TEXT = 1 << 19;
-        /// A type whose cast to text may read more than the value, or is not for every role.
+        /// The elements, fields or bounds of a value may be compared.
+        const COMPARES = 1 << 20;
+        /// A type whose cast to text, comparison or subscript handler may read more than the value.
         const UNCASTABLE = 1 << 21;
+        const UNCOMPARABLE = 1 << 22;
+        const UNSUBSCRIPTABLE = 1 << 23;
         const CLIENT_ENCODING = 1 << 24;
         /// The settings that contrib's functions read.
         const CONTRIB_SETTINGS = 1 << 25;

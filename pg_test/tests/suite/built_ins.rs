@@ -230,7 +230,23 @@ fn a_range_compares_its_bounds_by_its_own_operator_class() {
            CREATE TYPE span AS RANGE (SUBTYPE = int, SUBTYPE_OPCLASS = other);
            CREATE TYPE plain AS RANGE (SUBTYPE = int);
            CREATE TABLE spans AS SELECT span(1, 5) AS s");
-    s.assert_bypass("SELECT span(id, v) FROM t", "cmp");
-    s.assert_bypass("SELECT s @> 3 FROM spans", "cmp");
+    s.assert_bypass(
+        "SELECT span(id, v) FROM t",
+        "comparison function of type span",
+    );
+    s.assert_bypass(
+        "SELECT s @> 3 FROM spans",
+        "comparison function of type span",
+    );
+    s.assert_cached("TABLE spans");
     s.assert_cached("SELECT plain(id, v) @> 3 FROM t");
+}
+
+#[test]
+fn an_aggregate_that_starts_from_the_clock_bypasses() {
+    let (_server, mut s) = start();
+    s.run("CREATE AGGREGATE since(timestamptz) (SFUNC = timestamptz_larger, STYPE = timestamptz, INITCOND = 'now');
+           CREATE AGGREGATE latest(timestamptz) (SFUNC = timestamptz_larger, STYPE = timestamptz, INITCOND = '-infinity')");
+    s.assert_bypass("SELECT since('2000-01-01') > '2001-01-01'", "timestamptz");
+    s.assert_cached("SELECT latest('2000-01-01')");
 }

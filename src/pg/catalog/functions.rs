@@ -2,8 +2,8 @@
 
 use pgrx::pg_sys::{self, SysCacheIdentifier as Cache};
 
-use super::{Row, name, stored_tree};
-use crate::pg::{Oid, library, tree::Expression, value};
+use super::{Row, name, operator_classes, stored_tree};
+use crate::pg::{Oid, is_builtin, library, tree::Expression, value};
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Volatility {
@@ -39,7 +39,8 @@ pub struct Function {
     /// Every role may execute it.
     pub is_public: bool,
     pub argument_types: Vec<Oid>,
-    /// For an aggregate, the functions that compute it.
+    /// The functions that run in its place: those that compute an aggregate, and those with which
+    /// an operator's families sort and hash.
     pub parts: Vec<Oid>,
 }
 
@@ -53,6 +54,8 @@ pub fn function(oid: Oid) -> Option<Function> {
         let (mut types, mut names, mut modes) = Default::default();
         let count = pg_sys::get_func_arg_info(row.1, &mut types, &mut names, &mut modes) as usize;
         let is_aggregate = form.prokind as u8 == b'a';
+        let may_be_operator =
+            !is_builtin(oid) && form.pronargs == 2 && form.prorettype == pg_sys::BOOLOID;
         Some(Function {
             name: name(&form.proname),
             schema: form.pronamespace.to_u32(),
@@ -92,6 +95,8 @@ pub fn function(oid: Oid) -> Option<Function> {
             argument_types: (0..count).map(|i| (*types.add(i)).to_u32()).collect(),
             parts: if is_aggregate {
                 aggregate_parts(oid)
+            } else if may_be_operator {
+                operator_classes::substitutes(oid, form.proargtypes.values.as_slice(1)[0].to_u32())
             } else {
                 Vec::new()
             },
@@ -126,6 +131,21 @@ pub fn stored_body<'a>(function: Oid) -> Option<Expression<'a>> {
     let row = Row::find(Cache::PROCOID, function)?;
     // SAFETY: the column holds a node tree.
     Some(unsafe { stored_tree(row.column(pg_sys::Anum_pg_proc_prosqlbody)?) })
+}
+
+/// The type and the text of each state that an aggregate starts from, if it is not NULL.
+pub fn initial_states(aggregate: Oid) -> Vec<(Oid, Vec<u8>)> {
+    // aggtranstype with agginitval, and aggmtranstype with aggminitval.
+    const COLUMNS: [(u32, u32); 2] = [(17, 21), (19, 22)];
+    let Some(row) = Row::find(Cache::AGGFNOID, aggregate) else {
+        return Vec::new();
+    };
+    let state = |(data_type, text)| {
+        // SAFETY: the column holds a text.
+        let text = unsafe { value::with_bytes(row.column(text)?, -1, false, <[u8]>::to_vec) };
+        Some((row.column(data_type)?.value() as Oid, text))
+    };
+    COLUMNS.into_iter().filter_map(state).collect()
 }
 
 fn aggregate_parts(oid: Oid) -> Vec<Oid> {

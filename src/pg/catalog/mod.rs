@@ -2,6 +2,7 @@
 
 mod functions;
 mod library_tables;
+mod operator_classes;
 mod operators;
 mod relations;
 mod routines;
@@ -12,7 +13,10 @@ use std::ffi::{CString, c_int};
 use pgrx::pg_sys::{self, Datum, SysCacheIdentifier as Cache};
 
 pub use super::text::encoding::to_utf8;
-pub use {functions::*, library_tables::*, operators::*, relations::*, routines::*, types::*};
+pub use {
+    functions::*, library_tables::*, operator_classes::*, operators::*, relations::*, routines::*,
+    types::*,
+};
 
 use super::{Oid, tree::Expression, value};
 

@@ -16,6 +16,8 @@ pub struct Type {
     pub relation: Option<Oid>,
     /// For a base type that is no array: its input, output and send functions (0 if it has none).
     pub io: Option<[Oid; 3]>,
+    /// 0 if it has none.
+    pub subscript_handler: Oid,
     pub is_domain: bool,
 }
 
@@ -51,6 +53,7 @@ pub fn data_type(oid: Oid) -> Option<Type> {
             relation: Some(form.typrelid.to_u32()).filter(|&oid| oid != 0),
             io: is_scalar
                 .then(|| [form.typinput, form.typoutput, form.typsend].map(pg_sys::Oid::to_u32)),
+            subscript_handler: form.typsubscript.to_u32(),
             is_domain: form.typtype as u8 == b'd',
         })
     }

@@ -104,7 +104,11 @@ impl Findings {
                 return Err(Cause::Conversion.of(name));
             }
         }
-        if !inputs.contains(Inputs::BODY) {
+        if !inputs.contains(Inputs::BODY)
+            || self
+                .inputs
+                .intersects(Inputs::UNCOMPARABLE | Inputs::UNSUBSCRIPTABLE)
+        {
             return Err(Cause::TypeFunction.of("a function of one of its types"));
         }
         // The key was made before the code ran, so only the next plan can have these.

@@ -1,0 +1,104 @@
+//! The functions that sorting, grouping, hashing and joining call in place of an operator's own.
+
+use std::ffi::c_int;
+use std::ptr::null_mut;
+
+use pgrx::pg_sys::{self, Datum, SysCacheIdentifier as Cache};
+
+use crate::pg::{Oid, is_builtin};
+
+/// What comparing two values of a type calls where no operator is named, as in `GREATEST` or in an
+/// array or a range. PostgreSQL's own operator classes are left out.
+pub fn comparison_functions(data_type: Oid) -> Vec<Oid> {
+    let wanted = pg_sys::TYPECACHE_BTREE_OPFAMILY | pg_sys::TYPECACHE_HASH_OPFAMILY;
+    let mut functions = Vec::new();
+    // SAFETY: catalog look-ups. These flags lock no relation, and the entry is never freed.
+    unsafe {
+        let entry = *pg_sys::lookup_type_cache(data_type.into(), wanted as c_int);
+        for (family, input, equality) in [
+            (
+                entry.btree_opf,
+                entry.btree_opintype,
+                pg_sys::BTEqualStrategyNumber,
+            ),
+            (
+                entry.hash_opf,
+                entry.hash_opintype,
+                pg_sys::HTEqualStrategyNumber,
+            ),
+        ] {
+            if !is_builtin(family.to_u32()) {
+                functions.extend(support_functions(family, [input, input]));
+                let operator = pg_sys::get_opfamily_member(family, input, input, equality as i16);
+                functions.push(pg_sys::get_opcode(operator).to_u32());
+            }
+        }
+    }
+    if let Some(range) = super::Row::find(Cache::RANGETYPE, data_type) {
+        // rngsubopc and rngcanonical, which pgrx has no struct for.
+        let [class, canonical] = [5, 6].map(|it| range.column(it).map_or(0, Datum::value) as Oid);
+        if !is_builtin(class) {
+            // SAFETY: catalog look-ups, of a class that the range depends on.
+            let (family, input) = unsafe {
+                (
+                    pg_sys::get_opclass_family(class.into()),
+                    pg_sys::get_opclass_input_type(class.into()),
+                )
+            };
+            functions.extend(support_functions(family, [input, input]));
+        }
+        functions.extend((!is_builtin(canonical)).then_some(canonical));
+    }
+    functions
+}
+
+/// What a sort or a join may call in place of an operator that `function` implements.
+pub(super) fn substitutes(function: Oid, left: Oid) -> Vec<Oid> {
+    const OPERATORS: Oid = 2602;
+    const OPERATORS_BY_OID: Oid = 2756;
+    let lock = pg_sys::AccessShareLock as c_int;
+    let mut functions = Vec::new();
+    // SAFETY: a scan of the rows of pg_amop that initdb did not make, and catalog look-ups.
+    unsafe {
+        let table = pg_sys::table_open(OPERATORS.into(), lock);
+        let mut key = pg_sys::ScanKeyData::default();
+        pg_sys::ScanKeyInit(
+            &mut key,
+            1,
+            pg_sys::BTGreaterEqualStrategyNumber as u16,
+            pg_sys::F_OIDGE.into(),
+            pg_sys::FirstNormalObjectId.into(),
+        );
+        let index = OPERATORS_BY_OID.into();
+        let scan = pg_sys::systable_beginscan(table, index, true, null_mut(), 1, &mut key);
+        while let Some(tuple) = pg_sys::systable_getnext(scan).as_mut() {
+            let row = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_amop>(tuple);
+            if matches!(row.amopmethod, pg_sys::BTREE_AM_OID | pg_sys::HASH_AM_OID)
+                && row.amoplefttype.to_u32() == left
+                && pg_sys::get_opcode(row.amopopr).to_u32() == function
+            {
+                let types = [row.amoplefttype, row.amoprighttype];
+                functions.extend(support_functions(row.amopfamily, types));
+            }
+        }
+        pg_sys::systable_endscan(scan);
+        pg_sys::table_close(table, lock);
+    }
+    functions
+}
+
+/// Those that compare or hash these types: numbers 1 and 2, in both kinds of family.
+fn support_functions(family: pg_sys::Oid, [left, right]: [pg_sys::Oid; 2]) -> Vec<Oid> {
+    let mut functions = Vec::new();
+    for (left, right) in [(left, right), (left, left), (right, right)] {
+        for number in [1, 2] {
+            // SAFETY: a catalog look-up.
+            let function = unsafe { pg_sys::get_opfamily_proc(family, left, right, number) };
+            functions.push(function.to_u32());
+        }
+    }
+    functions.retain(|&function| function != 0);
+    functions.sort_unstable();
+    functions.dedup();
+    functions
+}
