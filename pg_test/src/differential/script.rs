@@ -53,6 +53,10 @@ pub struct Read {
 }
 
 impl Read {
+    pub(super) fn has_param(&self) -> bool {
+        self.sql.contains("$1")
+    }
+
     /// The query with its parameter written into the text.
     pub(super) fn inlined(&self) -> String {
         self.sql.replace("$1", &self.param.to_string())

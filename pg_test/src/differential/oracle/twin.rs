@@ -19,25 +19,45 @@ pub(super) struct Request<'a> {
 
 impl Request<'_> {
     pub fn queue(&self, wire: &mut Wire) {
-        let (Read { sql, param }, name) = (self.read, &self.statement);
         match self.protocol {
             Protocol::Simple => wire.send_query(&self.read.inlined()),
-            Protocol::Sql if self.prepares => wire.close_statement(name).send_query(&format!(
-                "PREPARE {name} (int) AS {sql}; EXECUTE {name} ({param})"
-            )),
-            Protocol::Sql => wire.send_query(&format!("EXECUTE {name} ({param})")),
+            Protocol::Sql => self.queue_execute(wire),
             _ => self.queue_bind(wire, "").execute("", 0).send_sync(),
         };
     }
 
-    pub fn queue_bind<'w>(&self, wire: &'w mut Wire, portal: &str) -> &'w mut Wire {
+    fn queue_execute<'w>(&self, wire: &'w mut Wire) -> &'w mut Wire {
+        let (Read { sql, param }, name) = (self.read, &self.statement);
+        let (types, execute) = match self.read.has_param() {
+            true => ("(int)", format!("EXECUTE {name} ({param})")),
+            false => ("", format!("EXECUTE {name}")),
+        };
         if self.prepares {
-            wire.close_statement(&self.statement)
-                .parse(&self.statement, &self.read.sql, &[INT4]);
+            wire.close_statement(name)
+                .send_query(&format!("PREPARE {name} {types} AS {sql}; {execute}"))
+        } else {
+            wire.send_query(&execute)
+        }
+    }
+
+    /// A statement without parameters declares none, so that it gets a generic plan at once.
+    pub fn queue_bind<'w>(&self, wire: &'w mut Wire, portal: &str) -> &'w mut Wire {
+        let count = usize::from(self.read.has_param());
+        if self.prepares {
+            wire.close_statement(&self.statement).parse(
+                &self.statement,
+                &self.read.sql,
+                &[INT4][..count],
+            );
         }
         let (param, format) = (self.read.param.to_string(), self.protocol.format());
-        wire.bind(portal, &self.statement, &[&param], &[format])
-            .describe(portal)
+        wire.bind(
+            portal,
+            &self.statement,
+            &[param.as_str()][..count],
+            &[format],
+        )
+        .describe(portal)
     }
 }
 
