@@ -130,7 +130,6 @@ fn replays_a_script() {
 }
 
 #[test]
-#[ignore = "it finds faults that are not yet fixed"]
 fn random_sessions_get_a_plain_servers_replies_and_locks() {
     let totals = Servers::start(&[])
         .run(
