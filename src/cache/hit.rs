@@ -19,7 +19,7 @@ use crate::pg::executor::{Executor, Run, Start};
 use crate::pg::plan::nodes;
 use crate::pg::replay::position::Position;
 use crate::pg::{Oid, catalog, compat, replay, report, session};
-use crate::query::{Inputs, Note, Statement};
+use crate::query::{Inputs, Note, Statement, load_libraries};
 use crate::reason::Cause;
 use crate::result::{Encode, Head, Rows, Words};
 use crate::settings;
@@ -98,11 +98,14 @@ impl Hit {
                 let type_modifiers = head.type_modifiers.iter().map(|word| word as i32);
                 replay::start(executor, stand_in, real.is_none(), type_modifiers, next);
                 lock_indexes(statement, &head);
-                let functions = statement.guarded_functions.iter();
-                functions.for_each(|&function| session::announce_call(function));
+                for &function in &statement.guarded_functions {
+                    session::announce_call(function);
+                    load_libraries(function);
+                }
                 Real::NotStarted
             }
         };
+        head.called.iter().for_each(load_libraries);
 
         shared::get()
             .store

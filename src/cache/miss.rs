@@ -67,9 +67,11 @@ impl Miss {
             reader.may_narrow(table)
         });
         let mut constants = statement.constants.to_vec();
+        let mut called = statement.called.to_vec();
         let settled = found
             .and_then(|found| {
                 constants.extend(found.packed_constants());
+                called.extend(Words::pack(found.called));
                 missed.objects.extend(found.objects);
                 reader.settle(&missed.objects)
             })
@@ -85,6 +87,7 @@ impl Miss {
             )),
             tag: statement.wishes.tag,
             constants: &constants,
+            called: Words(&called),
         }
         .write();
         let meta = Meta {
@@ -202,11 +205,18 @@ impl Miss {
             let reader = Reader::new(&statement, attempt.executor.snapshot())?;
             self.settled.add(reader.settle(&objects)?);
         }
-        if !found.constants.is_empty() {
+        if !found.constants.is_empty() || !found.called.is_empty() {
             let head = Head::read(&self.head);
             let constants = head.constants.iter().copied();
             let constants = &Vec::from_iter(constants.chain(found.packed_constants()));
-            self.head = Head { constants, ..head }.write();
+            let called = Words::pack(head.called.iter().chain(found.called));
+            let called = Words(&called);
+            self.head = Head {
+                constants,
+                called,
+                ..head
+            }
+            .write();
         }
         Ok(())
     }

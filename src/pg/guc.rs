@@ -35,6 +35,12 @@ impl Setting {
         unsafe { (*self.0).group == pg_sys::config_group::CUSTOM_OPTIONS }
     }
 
+    /// Whether setting it takes no privilege.
+    pub fn is_for_any_role(self) -> bool {
+        // SAFETY: as for `name`.
+        unsafe { (*self.0).context == pg_sys::GucContext::PGC_USERSET }
+    }
+
     /// Whether it was given a value before any library defined it.
     pub fn is_placeholder(self) -> bool {
         // SAFETY: as for `name`.

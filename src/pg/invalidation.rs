@@ -9,12 +9,11 @@ use query_cache_core::versions::Object;
 use super::{Local, Oid, is_builtin, session};
 
 /// The caches of catalogs that functions are made of, or whose rows they read.
-const CODE: [u32; 14] = [
+const CODE: [u32; 13] = [
     AGGFNOID,
     AMOPOPID,
     AMPROCNUM,
     CASTSOURCETARGET,
-    CLAOID,
     COLLOID,
     CONVOID,
     ENUMOID,
@@ -33,9 +32,11 @@ pub fn of_catalog(catalog: Oid) -> Option<Object> {
         1260 | 1261 => Some(Object::Roles),
         // pg_inherits: a parent gets no message when it loses a child, and its new plans do not name the child.
         2611 => Some(Object::Database),
+        // pg_opclass
+        2616 => Some(Object::Database),
         // The catalogs of `CODE`, in its order.
-        2600 | 2602 | 2603 | 2605 | 2616 | 3456 | 2607 | 3501 | 2617 | 3576 | 3602 | 3603
-        | 3600 | 3601 => Some(Object::Code),
+        2600 | 2602 | 2603 | 2605 | 3456 | 2607 | 3501 | 2617 | 3576 | 3602 | 3603 | 3600
+        | 3601 => Some(Object::Code),
         _ => None,
     }
 }
@@ -70,6 +71,8 @@ fn catalog_row(cache: u32, hash: u32, database: Oid) -> Option<Change> {
         AUTHOID | AUTHMEMROLEMEM => Object::Roles,
         // Entries list no built-in objects, as those hardly ever change.
         PROCOID | TYPEOID | OPEROID if is_builtin(oid) => Object::Database,
+        // A new default class changes how a built-in type is compared, in queries that have no code.
+        CLAOID => Object::Database,
         TYPEOID | NAMESPACEOID => Object::Definition(oid),
         TYPENAMENSP | NAMESPACENAME => Object::Name(hash),
         PROCOID => Object::Code,
@@ -142,6 +145,9 @@ pub fn listen(listener: fn(Change)) {
         } else {
             catalog_row(cache as u32, hash, database)
         };
+        if matches!(change, Some((Object::Database, _))) {
+            super::tree::forget_privileges();
+        }
         change.into_iter().for_each(LISTENER.get());
     }
     #[pg_guard]
@@ -163,6 +169,8 @@ pub fn listen(listener: fn(Change)) {
             CASTSOURCETARGET,
             AMOPOPID,
             AMPROCNUM,
+            CLAOID,
+            TSDICTOID,
         ]
         .into_iter()
         .for_each(|cache| {

@@ -35,6 +35,8 @@ pub struct Analysis {
     pub entries: Relations,
     /// See [`Findings::packed_constants`]: those of the functions that the planner ran.
     pub constants: Vec<u8>,
+    /// What those functions called, as words.
+    pub called: Vec<u8>,
     /// The domains among its types, whose checks an input function would run.
     domains: Vec<Oid>,
     odd_type: Oid,
@@ -196,7 +198,10 @@ impl Analysis {
                 is_implied,
                 call,
             } => return self.function(oid, call, literal, is_implied),
-            Item::UserObject => Inputs::CODE,
+            Item::UserObject { schema } => {
+                self.objects.push(Object::Definition(schema));
+                Inputs::CODE
+            }
             Item::Constant(_) => return Ok(()),
             Item::Type(oid) => return self.data_type(oid, Inputs::empty()),
             Item::Prints(RECORD | RECORD_ARRAY) => Inputs::PRINTS,
@@ -226,6 +231,8 @@ impl Analysis {
     pub fn add_plan(&mut self, plan: Plan, folded: &Findings) -> Result<(), Reason> {
         self.objects.extend(&folded.objects);
         self.constants.extend(folded.packed_constants());
+        self.called
+            .extend(folded.called.iter().flat_map(|oid| oid.to_le_bytes()));
         if let Some(name) = crate::pg::custom_scan::find_opaque(plan) {
             return Err(Cause::CustomScan.of(name));
         }

@@ -59,7 +59,7 @@ const REVIEWED: &[Group] = &[
         json_populate_record json_populate_recordset json_to_record json_to_recordset
         jsonb_populate_record jsonb_populate_recordset jsonb_to_record jsonb_to_recordset" },
     // Read default_text_search_config, which may be a name to look up, and the text search catalogs.
-    Group { inputs: Inputs::CODE.union(Inputs::SEARCH_PATH), names: "
+    Group { inputs: Inputs::CODE.union(Inputs::SEARCH_PATH).union(Inputs::SEARCH_CONFIGURATION), names: "
         to_tsvector json_to_tsvector jsonb_to_tsvector to_tsquery plainto_tsquery phraseto_tsquery
         websearch_to_tsquery ts_headline ts_match_tq ts_match_tt get_current_ts_config" },
     // Look for the default conversion along the search path.

@@ -4,7 +4,7 @@ use query_cache_core::versions::Object;
 
 use super::extensions::{self, Verdict};
 use super::function_policy::{self, FunctionPolicy};
-use super::{Inputs, builtins, implicit, libraries, projections};
+use super::{Inputs, builtins, implicit, libraries, projections, set_clauses};
 use crate::pg::catalog::{self, Code, Function, Volatility};
 use crate::pg::plan::Query;
 use crate::pg::{Oid, is_builtin};
@@ -35,12 +35,19 @@ pub fn function(oid: Oid, function: &Function) -> Result<Inputs, Reason> {
     };
     let is_trusted = || function_policy::of(oid) == FunctionPolicy::Trusted;
     let inputs = match (reviewed, &function.code) {
-        (Some(inputs), Code::Internal) => inputs | implicit::text_search(&function.source),
+        (Some(inputs), Code::Internal) => inputs | implicit::text_search(&function.source)?,
         (Some(inputs), _) => inputs,
         (None, Code::Library(library)) if is_trusted() => libraries::with_any_setting(library),
         (None, _) if is_trusted() => Inputs::empty(),
         (None, _) => return Err(blame(function)),
     };
+    if function.is_definer || !function.settings.is_empty() {
+        set_clauses::require_plain(function)?;
+        // The key would hold the caller's role and names, and the function reads its own.
+        if !(inputs - Inputs::COMPARES - Inputs::CONTRIB_SETTINGS).is_empty() && !is_trusted() {
+            return Err(blame(function));
+        }
+    }
     // A send function converts the text in a value to the client's encoding.
     Ok(match function.source.ends_with(b"send") {
         true => inputs | Inputs::CLIENT_ENCODING,

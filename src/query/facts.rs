@@ -7,7 +7,7 @@ use std::rc::Rc;
 use query_cache_core::versions::Object;
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
-use super::{Inputs, builtins, compiled};
+use super::{Inputs, builtins, compiled, set_clauses};
 use crate::pg::catalog::{self, Function, Language};
 use crate::pg::{Local, Oid, is_builtin};
 use crate::reason::{Cause, Reason};
@@ -32,6 +32,9 @@ pub struct Facts {
     pub refusal: Option<Reason>,
     /// Why a function with a body may not be called from outside other bodies.
     pub label: Option<Reason>,
+    /// Those of a function and its parts that are not built in, and whether a hit has loaded them.
+    code: Vec<Oid>,
+    is_loaded: Cell<bool>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -78,6 +81,19 @@ pub fn about(subject: Subject) -> Rc<Facts> {
     }
     let known = KNOWN.borrow().get(&subject).cloned();
     known.unwrap_or_else(|| explore(subject))
+}
+
+/// Loads the libraries that a call would. That defines their settings, and may raise a warning.
+pub fn load_libraries(function: Oid) {
+    let facts = about(Subject::Function(function));
+    if !facts.is_loaded.get() {
+        facts
+            .code
+            .iter()
+            .copied()
+            .for_each(catalog::load_library_of);
+        facts.is_loaded.set(true);
+    }
 }
 
 #[cold]
@@ -148,6 +164,7 @@ impl Explorer {
                 return Ok(());
             }
             this.facts.inputs |= Inputs::CODE;
+            this.facts.code.push(oid);
             this.facts.objects.push(Object::Definition(function.schema));
             (function.argument_types.iter()).try_for_each(|&oid| this.data_type(oid))
         })
@@ -168,14 +185,9 @@ impl Explorer {
             self.facts.may_be_inlined = routine.may_be_inlined;
             self.facts.is_expanded |= routine.may_be_inlined;
         }
-        // Setting a custom variable defines it for the rest of the session.
-        let is_custom = |name: &Vec<u8>| name.contains(&b'.') && !name.starts_with(b"plpgsql.");
         match routine.language {
             Language::Other => Err(Cause::Language.of(&*function.name)),
-            _ if routine.settings.iter().any(is_custom) => {
-                Err(Cause::Mislabelled.of(format!("{}() sets a custom variable", function.name)))
-            }
-            _ => Ok(()),
+            _ => set_clauses::require_plain(function),
         }
     }
 

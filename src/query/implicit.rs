@@ -41,7 +41,12 @@ pub fn data_type(oid: Oid, found: &Type) -> Inputs {
         Some(function) if !function.is_public => Inputs::UNCASTABLE,
         _ => or(Inputs::UNCASTABLE)(cast),
     };
-    catalog::comparison_functions(oid)
+    let comparisons = catalog::comparison_functions(oid);
+    // Even a built-in type can be given a default operator class.
+    if !comparisons.is_empty() {
+        inputs |= Inputs::CODE;
+    }
+    comparisons
         .into_iter()
         .map(or(Inputs::UNCOMPARABLE))
         .fold(inputs, Inputs::union)
@@ -107,9 +112,12 @@ const SEARCH_TEXT: &str =
 
 /// Which parser and dictionaries a built-in calls can depend on a value, so all of them count. Their
 /// labels say nothing, as no query calls them by name.
-pub fn text_search(symbol: &[u8]) -> Inputs {
+pub fn text_search(symbol: &[u8]) -> Result<Inputs, Reason> {
     if !extensions::lists(SEARCH_TEXT, symbol) {
-        return Inputs::empty();
+        return Ok(Inputs::empty());
+    }
+    if let Some(name) = catalog::ambiguous_thesaurus() {
+        return Err(Cause::TypeFunction.of(format!("thesaurus {name}")));
     }
     let functions = catalog::text_search_functions().into_iter();
     let mut inputs = Inputs::empty();
@@ -123,7 +131,7 @@ pub fn text_search(symbol: &[u8]) -> Inputs {
             inputs |= libraries::with_any_setting(library);
         }
     }
-    inputs
+    Ok(inputs)
 }
 
 /// Refuses a query that could call the function behind a flaw of one of its types.

@@ -18,6 +18,8 @@ bitflags::bitflags! {
         const SETTING = 1 << 8;
         /// The database's own functions, operators, labels or text search objects.
         const CODE = 1 << 9;
+        /// The configuration that `default_text_search_config` names.
+        const SEARCH_CONFIGURATION = 1 << 10;
         /// Values of any of the query's types may be turned into text, or made from it.
         const PRINTS = 1 << 11;
         const PARSES = 1 << 12;

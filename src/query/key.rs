@@ -91,10 +91,12 @@ impl Key {
         if differs {
             key.extend_from_slice(planned_under);
         }
-        if statement
-            .inputs
-            .intersects(Inputs::SESSION | Inputs::PROJECTIONS | Inputs::SRS_NAMES)
-        {
+        if statement.inputs.intersects(
+            Inputs::SESSION
+                | Inputs::PROJECTIONS
+                | Inputs::SRS_NAMES
+                | Inputs::SEARCH_CONFIGURATION,
+        ) {
             append_session(statement, key)?;
         }
         key.extend_from_slice(&(statement.key_prefix.len() as u32).to_le_bytes());
@@ -171,6 +173,10 @@ fn append_session(statement: &Statement, key: &mut Vec<u8>) -> Result<(), Reason
     ];
     if projections::are_read(statement.inputs) {
         projections::require_current()?;
+    }
+    if statement.inputs.contains(Inputs::SEARCH_CONFIGURATION) {
+        let found = catalog::default_search_configuration().ok_or(Cause::SearchConfiguration)?;
+        key.extend_from_slice(&found.to_le_bytes());
     }
     for (_, value) in VALUES
         .into_iter()

@@ -15,9 +15,10 @@ mod note;
 pub mod policy;
 pub mod projections;
 mod relations;
+mod set_clauses;
 
 pub use analysis::{Analysis, analyse};
-pub use facts::{forget_facts, may_change_context};
+pub use facts::{forget_facts, load_libraries, may_change_context};
 pub use inputs::Inputs;
 pub use key::{Key, text_of_key, watch_settings};
 pub use libraries::is_hint_table;

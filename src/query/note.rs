@@ -81,6 +81,9 @@ pub struct Statement<'a> {
     /// See [`Analysis::constants`].
     #[serde(with = "serde_bytes")]
     pub constants: &'a [u8],
+    /// See [`Analysis::called`].
+    #[serde(with = "serde_bytes")]
+    pub called: &'a [u8],
     #[serde(skip)]
     dependencies: &'a [u8],
 }
@@ -102,6 +105,7 @@ impl<'a> Statement<'a> {
             planner_locks: &[],
             index_scans: &[],
             constants: &analysis.constants,
+            called: &analysis.called,
             dependencies: &[],
         }
     }

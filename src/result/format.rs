@@ -48,6 +48,8 @@ pub struct Head<'a> {
     /// The statements of bodies whose constants it has, and the settings that shaped those.
     #[serde(with = "serde_bytes")]
     pub constants: &'a [u8],
+    /// The functions that its bodies called.
+    pub called: Words<'a>,
 }
 
 impl<'a> Head<'a> {

@@ -46,6 +46,7 @@ mod region_writes;
 mod replay;
 mod reports;
 mod roles;
+mod run_time_checks;
 mod saved_plans;
 mod sharding;
 mod single_flight;

@@ -1,5 +1,6 @@
 //! Functions and aggregates.
 
+use pgrx::FromDatum;
 use pgrx::pg_sys::{self, SysCacheIdentifier as Cache};
 
 use super::{Row, name, operator_classes, stored_tree};
@@ -36,6 +37,9 @@ pub struct Function {
     pub is_parallel_safe: bool,
     /// It is in SQL and runs as its caller, with no settings of its own, as the built-ins do.
     pub is_as_shipped: bool,
+    pub is_definer: bool,
+    /// Its `SET` clauses, each as `name=value`.
+    pub settings: Vec<Vec<u8>>,
     /// Every role may execute it.
     pub is_public: bool,
     pub argument_types: Vec<Oid>,
@@ -80,6 +84,12 @@ pub fn function(oid: Oid) -> Option<Function> {
             is_as_shipped: language == SQL_LANGUAGE
                 && !form.prosecdef
                 && row.column(pg_sys::Anum_pg_proc_proconfig).is_none(),
+            is_definer: form.prosecdef,
+            settings: (row.column(pg_sys::Anum_pg_proc_proconfig))
+                .and_then(|array| pgrx::Array::<&[u8]>::from_datum(array, false))
+                .map_or(Vec::new(), |all| {
+                    all.iter().flatten().map(Vec::from).collect()
+                }),
             is_compiled: matches!(language, INTERNAL_LANGUAGE | C_LANGUAGE),
             is_public: row.column(pg_sys::Anum_pg_proc_proacl).is_none_or(|list| {
                 let list = pg_sys::pg_detoast_datum(list.cast_mut_ptr()).cast();
@@ -107,6 +117,36 @@ pub fn function(oid: Oid) -> Option<Function> {
 const INTERNAL_LANGUAGE: Oid = 12;
 const C_LANGUAGE: Oid = 13;
 const SQL_LANGUAGE: Oid = 14;
+
+/// Loads the library that a call of the function would: its own, or that of its language.
+pub fn load_library_of(function: Oid) {
+    // pg_language.lanplcallfoid, which pgrx has no struct for.
+    const HANDLER: u32 = 6;
+    let compiled = || {
+        let row = Row::find(Cache::PROCOID, function)?;
+        // SAFETY: a pg_proc row.
+        match unsafe { row.form::<pg_sys::FormData_pg_proc>() }
+            .prolang
+            .to_u32()
+        {
+            C_LANGUAGE => Some(row),
+            other => {
+                let handler = Row::find(Cache::LANGOID, other)?.column(HANDLER)?;
+                Row::find(Cache::PROCOID, handler.value() as Oid)
+            }
+        }
+    };
+    let names = compiled().and_then(|row| {
+        // SAFETY: both columns hold a text.
+        let text = |it| Some(unsafe { pg_sys::text_to_cstring(row.column(it)?.cast_mut_ptr()) });
+        text(pg_sys::Anum_pg_proc_probin).zip(text(pg_sys::Anum_pg_proc_prosrc))
+    });
+    if let Some((path, symbol)) = names {
+        // SAFETY: as the function manager does, which skips this step for a SECURITY DEFINER function
+        // until it is called.
+        unsafe { pg_sys::load_external_function(path, symbol, false, std::ptr::null_mut()) };
+    }
+}
 
 /// The built-in that a function in `LANGUAGE internal` is another name for.
 pub fn builtin_behind(alias: &Function) -> Option<Function> {

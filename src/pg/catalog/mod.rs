@@ -6,6 +6,7 @@ mod operator_classes;
 mod operators;
 mod relations;
 mod routines;
+mod text_search;
 mod types;
 
 use std::ffi::{CString, c_int};
@@ -15,7 +16,7 @@ use pgrx::pg_sys::{self, Datum, SysCacheIdentifier as Cache};
 pub use super::text::encoding::to_utf8;
 pub use {
     functions::*, library_tables::*, operator_classes::*, operators::*, relations::*, routines::*,
-    types::*,
+    text_search::*, types::*,
 };
 
 use super::{Oid, tree::Expression, value};
@@ -84,6 +85,28 @@ unsafe fn stored_tree<'a>(text: Datum) -> Expression<'a> {
     unsafe {
         Expression::new(pg_sys::stringToNode(pg_sys::text_to_cstring(text.cast_mut_ptr())).cast())
     }
+}
+
+/// A kind of object that a tree names, besides relations, functions and types.
+#[derive(Clone, Copy)]
+pub enum Class {
+    Operator,
+    Collation,
+    SearchConfiguration,
+    SearchDictionary,
+}
+
+/// `None` if the object is gone.
+pub fn schema_of(class: Class, oid: Oid) -> Option<Oid> {
+    // Each of these catalogs starts with the OID, the name and the schema.
+    const SCHEMA: u32 = 3;
+    let cache = match class {
+        Class::Operator => Cache::OPEROID,
+        Class::Collation => Cache::COLLOID,
+        Class::SearchConfiguration => Cache::TSCONFIGOID,
+        Class::SearchDictionary => Cache::TSDICTOID,
+    };
+    Some(Row::find(cache, oid)?.column(SCHEMA)?.value() as Oid)
 }
 
 pub fn is_extension_installed() -> bool {

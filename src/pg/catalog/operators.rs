@@ -35,10 +35,15 @@ pub fn operator(oid: Oid) -> Option<Operator> {
 
 /// An operator's places in operator families.
 fn memberships(operator: Oid) -> Vec<FormData_pg_amop> {
-    let (cache, none) = (Cache::AMOPOPID as c_int, Datum::from(0));
-    // SAFETY: the cache's first key is the operator, and its rows are copied while they are pinned.
+    members(Cache::AMOPOPID, operator)
+}
+
+/// The rows of `pg_amop` with this operator or family, whichever is the cache's first key.
+fn members(cache: Cache::Type, key: Oid) -> Vec<FormData_pg_amop> {
+    let none = Datum::from(0);
+    // SAFETY: callers name caches of pg_amop, whose rows are copied while they are pinned.
     unsafe {
-        let found = pg_sys::SearchSysCacheList(cache, 1, operator.into(), none, none);
+        let found = pg_sys::SearchSysCacheList(cache as c_int, 1, key.into(), none, none);
         let members = (*found).members.as_slice((*found).n_members as usize);
         let rows = members
             .iter()
@@ -75,6 +80,41 @@ pub fn support_functions(operator: Oid) -> Vec<Oid> {
             functions.push(function.to_u32());
         }
     }
+    functions
+}
+
+/// The functions that a plan may call for an operator, checking the privilege to execute them.
+pub fn checked_in_place_of(oid: Oid, found: &Operator) -> Vec<Oid> {
+    let mut operators = vec![oid, found.commutator, found.negator];
+    operators.extend(operator(found.negator).map(|negator| negator.commutator));
+    // A long IN list is hashed, and so is a long NOT IN list, by way of the negator.
+    let mut functions = Vec::new();
+    for member in [oid, found.negator].into_iter().flat_map(memberships) {
+        let (family, input) = (member.amopfamily, member.amoplefttype);
+        let is_equality =
+            |it: &FormData_pg_amop| it.amopstrategy == pg_sys::BTEqualStrategyNumber as i16;
+        if member.amopmethod == pg_sys::HASH_AM_OID {
+            // SAFETY: a catalog look-up.
+            functions.push(
+                unsafe { pg_sys::get_opfamily_proc(family, input, input, MAIN_SUPPORT) }.to_u32(),
+            );
+        } else if member.amopmethod == pg_sys::BTREE_AM_OID && is_equality(&member) {
+            // From a = b and b = c the planner derives a = c, whatever their types.
+            let family = members(Cache::AMOPSTRATEGY, family.to_u32());
+            operators.extend(
+                family
+                    .into_iter()
+                    .filter(is_equality)
+                    .map(|it| it.amopopr.to_u32()),
+            );
+        }
+    }
+    functions.extend(
+        operators
+            .into_iter()
+            .filter_map(operator)
+            .map(|it| it.function),
+    );
     functions
 }
 

@@ -10,6 +10,7 @@ use pgrx::pg_sys::{self, Node, NodeTag, RTEKind, RangeTblEntry, ffi::pg_guard_ff
 use super::fields::Fields;
 use super::walk::Walk;
 use super::{Expression, Flow, Item, Obstacle, SessionValue};
+use crate::pg::catalog::Class;
 use crate::pg::{compat, is_builtin, list, value};
 
 fn as_node<T>(node: &T) -> *mut Node {
@@ -50,7 +51,15 @@ impl Walk<'_> {
             RECORDOID | RECORDARRAYOID => return self.refuse(Obstacle::RecordConstant),
             BOOLOID | INT2OID | INT4OID | INT8OID | NUMERICOID | TEXTOID | VARCHAROID
             | BPCHAROID | NAMEOID | UNKNOWNOID => {}
-            other => self.visit(Item::Constant(other.to_u32()))?,
+            other => {
+                self.visit(Item::Constant(other.to_u32()))?;
+                let named = constant.constvalue.value() as u32;
+                match other {
+                    pg_sys::REGCONFIGOID => self.object(Class::SearchConfiguration, named)?,
+                    pg_sys::REGDICTIONARYOID => self.object(Class::SearchDictionary, named)?,
+                    _ => {}
+                }
+            }
         }
         // SAFETY: the node describes its own value. Padding inside it can only cost a miss.
         unsafe {

@@ -10,9 +10,10 @@ use std::ffi::c_char;
 
 use pgrx::pg_sys::{self, List};
 
+use super::Flow;
 use super::walk::Walk;
-use super::{Flow, Item};
-use crate::pg::{is_builtin, list, value};
+use crate::pg::catalog::Class;
+use crate::pg::{list, value};
 
 pub(super) trait Fields {
     /// Adds the fields to the fingerprint, and walks the nodes among them.
@@ -201,14 +202,14 @@ field!(Typmod: |Typmod(typmod), walk| typmod != -1, {
 pub(super) struct Collation(pub pg_sys::Oid);
 field!(Collation: |Collation(oid), walk| oid != pg_sys::InvalidOid, {
     walk.mark(oid.to_u32());
-    if is_builtin(oid.to_u32()) { Ok(()) } else { walk.visit(Item::UserObject) }
+    walk.object(Class::Collation, oid.to_u32())
 });
 
 #[derive(Clone, Copy)]
 pub(super) struct Collations(pub *mut List);
 field!(Collations: |Collations(collations), walk| !collations.is_null(), {
     walk.numbers(collations)?;
-    if list::oids(collations).all(is_builtin) { Ok(()) } else { walk.visit(Item::UserObject) }
+    list::oids(collations).try_for_each(|oid| walk.object(Class::Collation, oid))
 });
 
 #[derive(Clone, Copy)]

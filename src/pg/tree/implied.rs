@@ -10,18 +10,41 @@ use pgrx::pg_sys;
 
 use super::walk::Walk;
 use super::{Expression, Flow, Item, Obstacle};
-use crate::pg::catalog::{self, Operator};
+use crate::pg::catalog::{self, Class, Operator};
 use crate::pg::{Local, Oid, is_builtin};
 
-/// One bit for each built-in operator that has been found to be closed. That never changes.
-static CLOSED: Local<[Cell<u64>; pg_sys::FirstNormalObjectId as usize / 64]> =
-    Local::new([const { Cell::new(0) }; _]);
+/// One bit for each built-in operator.
+struct Operators([Cell<u64>; pg_sys::FirstNormalObjectId as usize / 64]);
 
-#[inline]
-fn is_known_closed(oid: Oid) -> bool {
-    CLOSED
-        .get(oid as usize / 64)
-        .is_some_and(|word| word.get() >> (oid % 64) & 1 != 0)
+impl Operators {
+    const fn new() -> Operators {
+        Operators([const { Cell::new(0) }; _])
+    }
+
+    #[inline]
+    fn contains(&self, oid: Oid) -> bool {
+        (self.0.get(oid as usize / 64)).is_some_and(|word| word.get() >> (oid % 64) & 1 != 0)
+    }
+
+    fn insert(&self, oid: Oid) {
+        self.0[oid as usize / 64].update(|word| word | 1 << (oid % 64));
+    }
+}
+
+/// Every role may execute the built-ins that can run in their place.
+static PUBLIC: Local<Operators> = Local::new(Operators::new());
+/// Those of them that are closed, so that there is nothing to visit.
+static CLOSED: Local<Operators> = Local::new(Operators::new());
+static PRIVILEGE_CHANGES: Local<Cell<u64>> = Local::new(Cell::new(0));
+
+/// For when a built-in function may have changed.
+pub fn forget_privileges() {
+    PUBLIC
+        .0
+        .iter()
+        .chain(&CLOSED.0)
+        .for_each(|word| word.set(0));
+    PRIVILEGE_CHANGES.set(PRIVILEGE_CHANGES.get() + 1);
 }
 
 /// Whether no user's function can ever stand behind this operator. A built-in one that lacks a
@@ -66,7 +89,7 @@ impl Walk<'_> {
 
     #[inline]
     fn relatives(&mut self, oid: Oid, sorts: bool) -> Flow {
-        if is_known_closed(oid) {
+        if CLOSED.contains(oid) {
             Ok(())
         } else {
             self.explore(oid, sorts)
@@ -85,14 +108,17 @@ impl Walk<'_> {
             let Some(operator) = catalog::operator(oid) else {
                 return self.refuse(Obstacle::Unreviewed);
             };
+            let is_users = !is_builtin(oid);
+            if !is_users && !PUBLIC.contains(oid) {
+                self.restricted_builtins(oid, &operator)?;
+            }
             if is_closed(oid, &operator) {
-                CLOSED[oid as usize / 64].update(|word| word | 1 << (oid % 64));
+                if PUBLIC.contains(oid) {
+                    CLOSED.insert(oid);
+                }
                 continue;
             }
-            let is_users = !is_builtin(oid);
-            if is_users {
-                self.visit(Item::UserObject)?;
-            }
+            self.object(Class::Operator, oid)?;
             let mut functions = match sorts || is_users || operator.can_join {
                 true => catalog::support_functions(oid),
                 false => Vec::new(),
@@ -106,6 +132,21 @@ impl Walk<'_> {
             pending.extend([operator.commutator, operator.negator]);
         }
         Ok(())
+    }
+
+    /// Visits those of the built-ins behind a built-in operator whose privileges have been changed.
+    #[cold]
+    fn restricted_builtins(&mut self, oid: Oid, operator: &Operator) -> Flow {
+        let changes = PRIVILEGE_CHANGES.get();
+        let mut functions = catalog::checked_in_place_of(oid, operator);
+        functions.retain(|&it| it != 0 && is_builtin(it) && !catalog::has_default_privileges(it));
+        // A look-up may have read a message about a function that was looked up before it.
+        if functions.is_empty() && changes == PRIVILEGE_CHANGES.get() {
+            PUBLIC.insert(oid);
+        }
+        functions
+            .into_iter()
+            .try_for_each(|it| self.implied_call(it))
     }
 
     fn implied_call(&mut self, oid: Oid) -> Flow {

@@ -18,6 +18,7 @@ use std::marker::PhantomData;
 use pgrx::pg_sys::{self, Node, RangeTblEntry};
 
 use super::Oid;
+pub(super) use implied::forget_privileges;
 
 /// The walk was ended by the visitor, which keeps the reason.
 pub struct Stop;
@@ -62,8 +63,10 @@ pub enum Item<'a> {
         /// an operator's negator. Every role may execute such a function.
         is_implied: bool,
     },
-    /// An operator or a collation that is not built in.
-    UserObject,
+    /// An operator, a collation or a text search object that is not built in.
+    UserObject {
+        schema: Oid,
+    },
     /// A constant of this type that is not NULL. The commonest types, whose input depends on
     /// nothing, are left out.
     Constant(Oid),

@@ -5,7 +5,8 @@ use std::mem::{replace, take};
 use pgrx::pg_sys::{self, Node, NodeTag};
 
 use super::{Expression, Flow, Item, Obstacle, Relations, Stop, Visitor};
-use crate::pg::{Oid, list, value};
+use crate::pg::catalog::{self, Class};
+use crate::pg::{Oid, is_builtin, list, value};
 
 /// Deep enough for any query that people write.
 const MAX_DEPTH: u32 = 400;
@@ -79,6 +80,17 @@ impl Walk<'_> {
             return Ok(());
         }
         self.visit(Item::Type(oid.to_u32()))
+    }
+
+    #[inline]
+    pub fn object(&mut self, class: Class, oid: Oid) -> Flow {
+        if is_builtin(oid) {
+            return Ok(());
+        }
+        match catalog::schema_of(class, oid) {
+            Some(schema) => self.visit(Item::UserObject { schema }),
+            None => self.refuse(Obstacle::Unreviewed),
+        }
     }
 
     /// A function that the tree names.

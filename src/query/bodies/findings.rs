@@ -40,6 +40,8 @@ pub struct Findings {
     /// The functions that not every role may call, and the schemas that the role must be able to use.
     pub functions: BTreeSet<Oid>,
     pub schemas: BTreeSet<Oid>,
+    /// The same functions, whichever role called them. A hit loads their libraries.
+    pub called: BTreeSet<Oid>,
     pub types: BTreeSet<Oid>,
     /// Parsing or planning it makes a constant that a setting can shape, such as a date.
     pub has_shaped_constant: bool,
@@ -58,6 +60,7 @@ impl Findings {
     pub fn add_dependencies(&mut self, other: &Findings) {
         self.inputs |= other.inputs;
         self.objects.extend(&other.objects);
+        self.called.extend(other.called.union(&other.functions));
         self.types.extend(&other.types);
         self.has_shaped_constant |= other.has_shaped_constant;
         self.constants.extend(&other.constants);
@@ -134,5 +137,6 @@ impl Findings {
 const KEYED: Inputs = Inputs::CHECK_CODE
     .union(Inputs::CONTRIB_SETTINGS)
     .union(Inputs::LIBRARY_SETTINGS)
+    .union(Inputs::SEARCH_CONFIGURATION)
     .union(Inputs::PROJECTIONS)
     .union(Inputs::SRS_NAMES);

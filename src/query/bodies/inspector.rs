@@ -284,7 +284,9 @@ impl Inspector {
             Item::Session(SessionValue::Schema) => Err(uses("current_schema")),
             Item::Obstacle(Obstacle::Writes) => Err(uses("a statement other than SELECT")),
             Item::Obstacle(obstacle) => Err(Cause::from(obstacle).into()),
-            Item::UserObject => {
+            Item::UserObject { schema } => {
+                self.found.objects.insert(Object::Definition(schema));
+                self.found.schemas.insert(schema);
                 self.found.inputs |= Inputs::CODE;
                 Ok(())
             }

@@ -1,0 +1,234 @@
+//! What PostgreSQL loads, looks up or checks only when it runs a query holds for a hit too.
+
+use pg_test::{Server, Session};
+
+use crate::support::{each, start};
+
+const ROLES: &str = "CREATE ROLE ann; CREATE ROLE bob; GRANT SELECT ON t TO public";
+const DENIED: &str = "42501";
+
+fn session_as(server: &Server, role: &str) -> Session {
+    let mut session = server.session();
+    session.run(&format!("SET ROLE {role}"));
+    session
+}
+
+#[test]
+fn a_hit_loads_the_libraries_of_its_functions() {
+    let (server, mut s) = start();
+    s.run(
+        "CREATE EXTENSION pg_trgm;
+         CREATE FUNCTION f(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN 1; END';
+         CREATE FUNCTION g(int) RETURNS int IMMUTABLE SECURITY DEFINER LANGUAGE plpgsql AS 'BEGIN RETURN 1; END';
+         CREATE FUNCTION step(int, int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $2; END';
+         CREATE AGGREGATE last(int) (sfunc = step, stype = int);
+         CREATE FUNCTION alike(int) RETURNS real IMMUTABLE LANGUAGE plpgsql
+             AS 'BEGIN RETURN similarity($1::text, $1::text); END'",
+    );
+    let (of_trgm, of_plpgsql) = ("pg_trgm.similarity_threshold", "plpgsql.check_asserts");
+    let cases = [
+        ("SELECT show_limit()", of_trgm),
+        ("SELECT v::text % 'a' FROM t", of_trgm),
+        ("SELECT f(1)", of_plpgsql),
+        ("SELECT g(v) FROM t", of_plpgsql),
+        ("SELECT last(v) FROM t", of_plpgsql),
+        ("SELECT alike(v) FROM t", of_trgm),
+        ("SELECT alike(1)", of_trgm),
+    ];
+    each(&cases, |(sql, setting)| {
+        let (rows, show) = (s.assert_cached(sql), format!("SHOW {setting}"));
+        let mut new = server.session();
+        new.assert_error(&show, "42704");
+        assert!(new.rows(sql) == rows);
+        assert_eq!(new.last().status, "hit");
+        assert_eq!(new.value(&show), s.value(&show));
+    });
+    let mut new = server.session();
+    new.run("SET pg_trgm.misspelt = 1");
+    assert_eq!(new.status("SELECT show_limit()"), "hit");
+    assert_eq!(new.notices().len(), 1);
+}
+
+#[test]
+fn a_default_class_for_a_built_in_type_ends_entries() {
+    let (server, mut s) = start();
+    s.run(
+        "CREATE TABLE d (a varchar COLLATE \"C\", b varchar COLLATE \"C\"); INSERT INTO d VALUES ('a', 'B');
+         CREATE FUNCTION cmp(varchar, varchar) RETURNS int IMMUTABLE LANGUAGE internal AS 'bttextcmp';
+         CREATE FUNCTION folded(varchar, varchar) RETURNS int IMMUTABLE RETURN bttextcmp(lower($1), lower($2))",
+    );
+    let (mut reader, sql) = (server.session(), "SELECT greatest(a, b) FROM d");
+    let create = "CREATE OPERATOR CLASS ops DEFAULT FOR TYPE varchar USING btree AS FUNCTION 1";
+    assert_eq!(reader.assert_cached(sql), "a");
+    s.run(&format!("BEGIN; {create} folded(varchar, varchar)"));
+    assert_eq!(s.assert_computed(sql), "B");
+    s.run("COMMIT");
+    assert_eq!(reader.assert_computed(sql), "B");
+    s.run("DROP OPERATOR FAMILY ops USING btree");
+    assert_eq!(reader.assert_cached(sql), "a");
+    s.run(&format!("{create} cmp(varchar, varchar)"));
+    assert_eq!(reader.assert_cached(sql), "a");
+    s.run("DROP FUNCTION cmp CASCADE");
+    reader.assert_miss(sql);
+}
+
+#[test]
+fn the_default_search_configuration_is_the_one_that_the_session_finds() {
+    let (server, mut s) = start();
+    s.run(ROLES).run(
+        "CREATE SCHEMA a; CREATE SCHEMA b; GRANT USAGE ON SCHEMA a TO ann;
+         CREATE TABLE d AS SELECT 'stars' AS x; GRANT SELECT ON d TO public;
+         CREATE TEXT SEARCH CONFIGURATION a.c (copy = english);
+         CREATE TEXT SEARCH CONFIGURATION b.c (copy = simple);
+         ALTER DATABASE postgres SET default_text_search_config = 'a.c'",
+    );
+    let (mut old, sql) = (server.session(), "SELECT to_tsvector(x) FROM d");
+    assert_eq!(old.assert_cached(sql), "'star':1");
+    session_as(&server, "ann").assert_hit(sql);
+    let mut bob = session_as(&server, "bob");
+    bob.assert_error(sql, DENIED);
+    bob.assert_bypass(&format!("{sql} WHERE x = ''"), "default_text_search_config");
+    s.run("ALTER SCHEMA a RENAME TO was_a; ALTER SCHEMA b RENAME TO a");
+    assert_eq!(server.session().assert_cached(sql), "'stars':1");
+    assert_eq!(old.warm(sql), "'star':1");
+}
+
+#[test]
+fn a_thesaurus_is_cached_only_if_its_subdictionary_is_built_in() {
+    let (server, mut s) = start();
+    let sql = "SELECT to_tsvector('c', 'supernovae stars ' || v::text) FROM t";
+    let mut reader = server.session();
+    s.run(
+        "CREATE TEXT SEARCH DICTIONARY th (template = thesaurus, dictfile = thesaurus_sample, dictionary = english_stem);
+         CREATE TEXT SEARCH CONFIGURATION c (copy = english);
+         ALTER TEXT SEARCH CONFIGURATION c ALTER MAPPING FOR asciiword WITH th, english_stem",
+    );
+    reader.assert_cached(sql);
+    s.run("CREATE TEXT SEARCH DICTIONARY public.english_stem (template = snowball, language = english, stopwords = english)");
+    reader.assert_bypass(sql, "thesaurus th");
+    s.run("ALTER TEXT SEARCH DICTIONARY th (dictionary = 'pg_catalog.english_stem')");
+    reader.assert_cached(sql);
+    s.run("ALTER TEXT SEARCH DICTIONARY th (dictionary = 'public.english_stem')");
+    reader.assert_bypass(sql, "thesaurus th");
+}
+
+#[test]
+fn a_built_in_that_an_operator_implies_needs_its_privilege() {
+    let cases = [
+        ("int4ne", "SELECT NOT (v = 10) FROM t"),
+        (
+            "hashint4",
+            "SELECT v IN (1, 2, 3, 4, 5, 6, 7, 8, 9, 10) FROM t",
+        ),
+        (
+            "hashint4",
+            "SELECT v NOT IN (1, 2, 3, 4, 5, 6, 7, 8, 9, 10) FROM t",
+        ),
+        ("int8eq", "SELECT DISTINCT v::int8 FROM t ORDER BY 1"),
+        ("textnlike", "SELECT NOT (v::text LIKE '1%') FROM t"),
+    ];
+    let (server, mut s) = start();
+    s.run(ROLES);
+    let (mut ann, mut bob) = (session_as(&server, "ann"), session_as(&server, "bob"));
+    each(&cases, |(function, sql)| {
+        ann.assert_cached(sql);
+        bob.assert_hit(sql);
+        s.run(&format!(
+            "REVOKE EXECUTE ON FUNCTION {function} FROM public; GRANT EXECUTE ON FUNCTION {function} TO ann"
+        ));
+        ann.assert_cached(sql);
+        bob.assert_error(sql, DENIED);
+        s.run(&format!("GRANT EXECUTE ON FUNCTION {function} TO public"));
+    });
+}
+
+#[test]
+fn a_compiled_function_with_its_own_role_or_settings_may_read_only_its_arguments() {
+    let (_server, mut s) = start();
+    s.run(
+        "CREATE FUNCTION who() RETURNS name STABLE SECURITY DEFINER LANGUAGE internal AS 'current_user';
+         CREATE FUNCTION place() RETURNS name STABLE SET search_path = a LANGUAGE internal AS 'current_schema';
+         CREATE FUNCTION quiet(int) RETURNS int IMMUTABLE SET log_statement = none LANGUAGE internal AS 'int4abs';
+         CREATE FUNCTION size(int) RETURNS int IMMUTABLE SECURITY DEFINER SET search_path = a LANGUAGE internal AS 'int4abs'",
+    );
+    s.assert_bypass("SELECT who()", "who()");
+    s.assert_bypass("SELECT place()", "place()");
+    s.assert_bypass("SELECT quiet(v) FROM t", "sets log_statement");
+    s.assert_cached("SELECT size(v) FROM t");
+}
+
+const OBJECTS: &str = "CREATE SCHEMA z; GRANT USAGE ON SCHEMA z TO ann;
+    CREATE OPERATOR z.+ (leftarg = int, rightarg = int, function = int4mi);
+    CREATE COLLATION z.c FROM \"C\";
+    CREATE TEXT SEARCH CONFIGURATION z.c (copy = english);
+    CREATE TEXT SEARCH DICTIONARY z.d (template = simple)";
+const USES: [&str; 4] = [
+    "(v OPERATOR(z.+) 1)::text",
+    "upper(v::text COLLATE z.c)",
+    "to_tsvector('z.c', v::text)::text",
+    "ts_lexize('z.d', v::text)::text",
+];
+
+#[test]
+fn staleness_does_not_cross_a_grant_on_the_schema_of_any_named_object() {
+    let (server, mut s) = start();
+    s.run(ROLES).run(OBJECTS);
+    let mut bob = session_as(&server, "bob");
+    bob.run("SET query_cache.max_staleness = '1h'");
+    each(&USES, |expression| {
+        let sql = format!("SELECT {expression} FROM t");
+        s.run("REVOKE USAGE ON SCHEMA z FROM bob")
+            .assert_cached(&sql);
+        s.run("UPDATE t SET v = v + 1")
+            .run("GRANT USAGE ON SCHEMA z TO bob");
+        bob.assert_miss(&sql);
+    });
+}
+
+#[test]
+fn a_body_needs_the_schema_of_any_object_that_it_names() {
+    let (server, mut s) = start();
+    s.run(ROLES).run(OBJECTS);
+    let sql = "SELECT f(v) FROM t";
+    each(&USES, |expression| {
+        s.run(&format!(
+            "GRANT USAGE ON SCHEMA z TO ann; CREATE OR REPLACE FUNCTION f(v int) RETURNS text
+             IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN RETURN {expression}; END $$"
+        ));
+        let mut old = session_as(&server, "ann");
+        old.assert_cached(sql);
+        // It keeps the statement that it parsed as the other role.
+        let _ = old.run("SET ROLE bob").try_rows(sql);
+        session_as(&server, "bob").assert_error(sql, DENIED);
+        s.run("REVOKE USAGE ON SCHEMA z FROM ann");
+        session_as(&server, "ann").assert_error(sql, DENIED);
+    });
+}
+
+#[test]
+fn a_set_clause_that_can_fail_for_some_callers_is_not_cached() {
+    let (_server, mut s) = start();
+    s.run(ROLES).run(OBJECTS);
+    let cases = [
+        ("role = ann", false),
+        ("session_authorization = ann", false),
+        ("log_statement = none", false),
+        ("plpgsql.variable_conflict = use_column", false),
+        ("default_tablespace = pg_default", false),
+        ("default_text_search_config = 'z.c'", false),
+        ("seed = 0.5", false),
+        ("default_text_search_config = 'pg_catalog.simple'", true),
+        ("plpgsql.check_asserts = off", true),
+        ("TimeZone = 'UTC'", true),
+        ("jit = off", true),
+    ];
+    each(&cases, |(clause, is_cached)| {
+        s.run(&format!(
+            "CREATE OR REPLACE FUNCTION f(int) RETURNS int IMMUTABLE SET {clause} LANGUAGE plpgsql AS 'BEGIN RETURN $1; END'"
+        ));
+        match is_cached {
+            true => s.assert_cached("SELECT f(v) FROM t"),
+            false => s.assert_bypass("SELECT f(v) FROM t", "f() sets"),
+        };
+    });
+}
