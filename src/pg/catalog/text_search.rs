@@ -8,7 +8,7 @@ use super::{Row, name, named};
 use crate::pg::{Oid, compat, is_builtin, list, relation, session, value};
 
 unsafe extern "C-unwind" {
-    static TSCurrentConfig: *const c_char;
+    static mut TSCurrentConfig: *const c_char;
     fn getTSCurrentConfig(must_exist: bool) -> Oid;
 }
 
