@@ -55,6 +55,10 @@ impl Watch {
             // They are kept with what was inlined and folded into them, by any role under any path.
             invalidation::forget_domain_checks();
         }
+        Watch::nested()
+    }
+
+    fn nested() -> Watch {
         if !is_watching() {
             let report = workers::report_to(Process::me());
             if report.is_made.load(SeqCst) {
@@ -62,10 +66,6 @@ impl Watch {
             }
             report.is_wanted.store(true, SeqCst);
         }
-        Watch::nested()
-    }
-
-    fn nested() -> Watch {
         Watch {
             outer: IS_WATCHING.replace(true).then(|| SEEN.take()),
             notices: Listener::start(),
@@ -78,10 +78,6 @@ impl Watch {
     /// these `functions` cannot be stored.
     #[inline]
     pub fn finish(self, inputs: Inputs, functions: &[Oid]) -> Result<Findings, Reason> {
-        let report = workers::report_to(Process::me());
-        if report.is_made.load(SeqCst) {
-            read_report(report);
-        }
         let (effect, mut found) = self.conclude();
         effect.map_or(Ok(()), Err)?;
         // The only bodies are then those of built-in functions, which have been reviewed.
@@ -91,11 +87,18 @@ impl Watch {
         if !self.plugin.is_in_place() {
             found.refuse(Cause::Unreviewed);
         }
+        if history::is_outdated() {
+            found.refuse(Cause::OldPlan);
+        }
         found.check(inputs, functions).map(|()| found)
     }
 
     #[inline]
     fn conclude(&self) -> (Option<Reason>, Findings) {
+        let report = workers::report_to(Process::me());
+        if report.is_made.load(SeqCst) {
+            read_report(report);
+        }
         let heard = self.notices.has_heard().then(|| Cause::Notice.into());
         match SEEN.take() {
             None => (heard, Findings::default()),
@@ -183,15 +186,8 @@ pub fn note_query(executor: Executor) {
     fn note_nested(executor: Executor) {
         let plan = executor.plan();
         let plan = plan.as_stand_in().map_or(plan, |stand_in| stand_in.plan);
-        if let Some((_, oid, _)) = plan.relations().next() {
-            if is_hint_table(oid) {
-                return;
-            }
-            return with_seen(|seen| {
-                _ = seen
-                    .effect
-                    .get_or_insert(Cause::HiddenRead.of_relation(oid))
-            });
+        if plan.relations().next().is_some() {
+            return note_relations(plan.relations().map(|(_, oid, _)| oid));
         }
         let key = plan
             .mark(Mark::History)
@@ -214,6 +210,15 @@ pub fn note_query(executor: Executor) {
     }
 }
 
+/// For a statement that is planned or started under a watch. Planning may raise an error that is caught.
+#[cold]
+pub fn note_relations(mut relations: impl Iterator<Item = Oid>) {
+    if let Some(oid) = relations.find(|&oid| !is_hint_table(oid)) {
+        let read = Cause::HiddenRead.of_relation(oid);
+        with_seen(|seen| _ = seen.effect.get_or_insert(read));
+    }
+}
+
 #[inline]
 pub fn nested_utility() {
     if is_watching() {
@@ -225,12 +230,20 @@ pub fn nested_utility() {
 /// from. `plan` runs the rest of the planner chain.
 pub fn plan_nested(query: &Query, plan: impl FnOnce() -> Plan) -> Plan {
     let (key, found) = history::record_statement(query.expression(), query.text());
+    if is_watching() {
+        // It counts even if planning fails, and the function catches the error.
+        let mut planned = Findings::default();
+        planned.add_run(&found, session::role(), 0);
+        with_seen(|seen| seen.found.add_dependencies(&planned));
+    }
     let plan = match found.inputs.contains(Inputs::BODY) && found.refusal.is_none() {
         false => plan(),
         true => {
             let watch = Watch::nested();
             let plan = plan();
+            let has_run = SEEN.borrow().is_some();
             let (effect, mut folded) = watch.conclude();
+            folded.has_folded_body = has_run && !query.params().are_bound();
             effect
                 .into_iter()
                 .for_each(|reason| folded.refusal = Some(reason));

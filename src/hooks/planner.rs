@@ -76,12 +76,13 @@ unsafe extern "C-unwind" fn planner(
         };
         let Some(life) = life else {
             let next = || NEXT.get()(tree, text, options, params);
-            if is_select && is_nested(text) && !Query::new(tree, text, params).names_relation() {
+            let query = || Query::new(tree, text, params);
+            if watch::is_watching() {
+                guarded(|| watch::note_relations(query().own_relations()));
+            }
+            if is_select && is_nested(text) && query().own_relations().next().is_none() {
                 let plan = || Plan::new(pg_guard_ffi_boundary(next));
-                let planned = || {
-                    let query = Query::new(tree, text, params);
-                    gate::is_installed().then(|| watch::plan_nested(&query, plan))
-                };
+                let planned = || gate::is_installed().then(|| watch::plan_nested(&query(), plan));
                 return guarded(planned).map_or_else(next, Plan::into_raw);
             }
             return next();

@@ -22,9 +22,14 @@ impl Errors {
         unsafe extern "C-unwind" fn hear(link: *mut c_void) {
             // SAFETY: the argument is the link, which is alive while it is on the stack, and a report
             // is being made.
-            let (link, code) = unsafe { (&*link.cast::<Link>(), super::compat::raw::geterrcode()) };
-            link.has_heard
-                .set(link.has_heard.get() || !depends_on_values_alone(code));
+            unsafe {
+                // Only the parser gives a position, and a statement that it refused leaves no tree.
+                let is_parsers =
+                    pg_sys::geterrposition() > 0 || pg_sys::getinternalerrposition() > 0;
+                if is_parsers || !depends_on_values_alone(super::compat::raw::geterrcode()) {
+                    (*link.cast::<Link>()).has_heard.set(true);
+                }
+            }
         }
         // SAFETY: the link does not move, and `drop` takes it off the stack.
         unsafe {
@@ -43,7 +48,7 @@ impl Errors {
     }
 
     /// Whether there was one that the same values might not raise again: a timeout, a lack of
-    /// memory or of a privilege, or a name that was not found.
+    /// memory or of a privilege, or a statement that could not be parsed.
     pub fn has_heard_of_one_by_chance(&self) -> bool {
         self.0.has_heard.get()
     }

@@ -33,7 +33,7 @@ pub mod session;
 pub mod snapshot;
 pub mod spelling;
 pub mod statement;
-mod subtransaction;
+pub mod subtransaction;
 pub mod text;
 pub mod transaction;
 pub mod tree;

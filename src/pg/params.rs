@@ -9,6 +9,11 @@ use super::value;
 pub struct Params(pub(super) pg_sys::ParamListInfo);
 
 impl Params {
+    /// A plan that is made with values is used once.
+    pub fn are_bound(self) -> bool {
+        !self.0.is_null()
+    }
+
     /// Appends types and values to `key`. False if one cannot be compared across sessions.
     #[inline]
     pub fn append_to(self, key: &mut Vec<u8>) -> bool {

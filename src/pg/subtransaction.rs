@@ -5,11 +5,12 @@ use std::panic::AssertUnwindSafe;
 use pgrx::PgTryBuilder;
 use pgrx::pg_sys::{self, panic::CaughtError};
 
-use super::{compat, report};
+use super::report;
 
-/// Whether one can begin now.
+/// Whether one can begin now. Newer majors allow it in parallel mode, but it cannot always end there.
 pub fn is_possible() -> bool {
-    compat::allows_subtransactions()
+    // SAFETY: reads a global.
+    !unsafe { pg_sys::IsInParallelMode() }
 }
 
 /// Runs `work` in a subtransaction, without its notices. `None` if it fails or none can begin. An error that is meant for

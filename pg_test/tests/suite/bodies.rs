@@ -50,6 +50,7 @@ fn bodies_that_only_compute_hit_in_another_session() {
         "DECLARE n int; BEGIN EXECUTE 'SELECT $1 + ' || x INTO n USING x; RETURN n; END",
         "DECLARE p pair; BEGIN SELECT x, make_date(2024, 1, 1) INTO p; p.a := p.a + 1; RETURN p; END",
         "DECLARE m mood := 'glad'; s far.shade := 'dark'; n positive := x; BEGIN RETURN concat(m, s, n); END",
+        "DECLARE p pair; a far.shade; BEGIN p.a := x; CASE p WHEN p THEN RETURN p.a; ELSE RETURN ''; END CASE; END",
         "BEGIN CASE x WHEN 10 THEN RETURN 'ten'; ELSE RAISE DEBUG 'not ten'; END CASE; ASSERT x > 0; RETURN ''; END",
         "BEGIN RETURN round(1.5)::text || to_tsvector('english', 'foxes ' || x::text)::text; END",
     ];
@@ -134,6 +135,19 @@ fn a_body_with_a_hidden_input_is_never_stored() {
         (
             "BEGIN PERFORM random() / 0; EXCEPTION WHEN others THEN RETURN 0; END",
             "random",
+        ),
+        (
+            "BEGIN PERFORM FROM other WHERE n = current_setting('port')::bool::int; RETURN 1;
+             EXCEPTION WHEN others THEN RETURN 0; END",
+            "other",
+        ),
+        (
+            "BEGIN EXECUTE 'SELECT random(), 1 / 0'; EXCEPTION WHEN others THEN RETURN 0; END",
+            "random",
+        ),
+        (
+            "BEGIN PERFORM FROM other WHERE n = 'x'; EXCEPTION WHEN data_exception THEN RETURN 0; END",
+            "caught",
         ),
     ];
     each(&cases, |(body, reason)| {
@@ -237,6 +251,28 @@ fn looking_at_a_body_raises_no_error_and_no_notice() {
         assert_eq!(s.checked(unreached).0, "no\nno\nno");
         assert!(s.notices().is_empty());
     });
+}
+
+#[test]
+fn looking_at_a_body_changes_no_write() {
+    let (_server, mut s) = start();
+    s.run("SET check_function_bodies = off;
+           CREATE DOMAIN locking AS int CHECK (pg_try_advisory_lock(7));
+           CREATE FUNCTION g(int) RETURNS int LANGUAGE sql AS $$SELECT $1 + ('{1}'::locking[])[1]$$");
+    let bodies = [
+        "BEGIN RETURN CASE WHEN false THEN g(x) ELSE x + 1000 END; END".to_owned(),
+        format!("BEGIN RETURN x{}; END", " + 1".repeat(1000)),
+    ];
+    each(&bodies, |body| {
+        define_f(&mut s, body);
+        s.run("BEGIN; UPDATE t SET v = f(v)::int");
+        assert_eq!(s.rows("SELECT min(v) FROM t"), "1010");
+        s.run("ROLLBACK");
+    });
+    assert_eq!(
+        s.rows("SELECT count(*) FROM pg_locks WHERE locktype = 'advisory'"),
+        "0"
+    );
 }
 
 #[test]

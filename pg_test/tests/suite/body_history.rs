@@ -47,6 +47,15 @@ fn what_a_saved_plan_kept_stays_in_its_session() {
     let closed = "CREATE SCHEMA s; GRANT USAGE ON SCHEMA s TO ann;
                   CREATE FUNCTION s.g(int) RETURNS int IMMUTABLE RETURN $1;";
     let twins = "CREATE SCHEMA a; CREATE SCHEMA b; CREATE DOMAIN a.d AS numeric(5, 1); CREATE DOMAIN b.d AS int;";
+    let zoned = function(
+        "g(x int) RETURNS text",
+        "plpgsql",
+        "BEGIN RETURN to_timestamp(x); END",
+    );
+    let zones = ("SET TimeZone = 'Asia/Tokyo'", "SET TimeZone = 'UTC'");
+    let personal = "CREATE SCHEMA a; CREATE SCHEMA b; GRANT USAGE ON SCHEMA a TO ann; GRANT USAGE ON SCHEMA b TO bob;
+        CREATE FUNCTION a.h() RETURNS text IMMUTABLE RETURN 'a'; CREATE FUNCTION b.h() RETURNS text IMMUTABLE RETURN 'b';
+        CREATE FUNCTION g() RETURNS text IMMUTABLE SET search_path = a, b LANGUAGE plpgsql AS 'BEGIN RETURN h(); END';";
     let roles = ("SET ROLE ann", "SET ROLE bob");
     let cases = [
         (who + &plpgsql("BEGIN RETURN who() || x; END"), roles),
@@ -91,6 +100,36 @@ fn what_a_saved_plan_kept_stays_in_its_session() {
                 "SET transform_null_equals = on",
                 "SET transform_null_equals = off",
             ),
+        ),
+        (
+            personal.to_owned() + &plpgsql("BEGIN RETURN g() || x; END"),
+            roles,
+        ),
+        (
+            zoned.clone() + &plpgsql("BEGIN RETURN g(coalesce(0, x)) || x; END"),
+            zones,
+        ),
+        (
+            zoned + &plpgsql("BEGIN RETURN (SELECT g(n) FROM (SELECT 0 AS n) AS zero); END"),
+            zones,
+        ),
+        (
+            plpgsql("BEGIN RETURN quote_ident('a') || x; END"),
+            (
+                "SET quote_all_identifiers = on",
+                "SET quote_all_identifiers = off",
+            ),
+        ),
+        (
+            function("one(int) RETURNS int", "sql", "SELECT 1")
+                + &plpgsql("BEGIN RETURN (one(x)::float8 / 3)::text || x; END"),
+            ("SET extra_float_digits = -10", "SET extra_float_digits = 1"),
+        ),
+        (
+            twins.to_owned()
+                + "SET search_path = public, a;"
+                + &plpgsql("DECLARE m a.d := x; n d := x; BEGIN RETURN n; END"),
+            ("SET search_path = a, public", "SET search_path = b, public"),
         ),
         (
             twins.to_owned()
@@ -172,4 +211,116 @@ fn a_session_that_has_run_more_statements_than_it_can_remember_still_hits() {
     assert_eq!(s.checked(CALL).0, "2000\n4000\n6000");
     s.checked("SELECT g(v) FROM t");
     assert_eq!(s.warm("SELECT g(v) FROM t"), "11\n21\n31");
+}
+
+#[test]
+fn a_variable_whose_type_was_swapped_for_another_stays_in_its_session() {
+    let server = Server::start();
+    server.session().run(TABLES).run(ROLES);
+    let cases = [
+        (
+            "n d := x / 3.0",
+            "n",
+            "ALTER DOMAIN d RENAME TO old; CREATE DOMAIN d AS numeric(9, 1)",
+        ),
+        (
+            "n r%ROWTYPE := ROW(x / 3.0)",
+            "n.a",
+            "ALTER TABLE r RENAME TO old; CREATE TABLE r (a numeric(9, 1))",
+        ),
+        (
+            "n d := x / 3.0; m e",
+            "n",
+            "ALTER DOMAIN d RENAME TO f; ALTER DOMAIN e RENAME TO d; ALTER DOMAIN f RENAME TO e",
+        ),
+    ];
+    each(&cases, |(variables, result, swap)| {
+        let body = format!("DECLARE {variables}; BEGIN RETURN {result}; END");
+        let mut old = server.session();
+        old.run(
+            "DROP SCHEMA IF EXISTS s CASCADE; CREATE SCHEMA s; SET search_path = s, public;
+             CREATE DOMAIN d AS numeric(9); CREATE DOMAIN e AS numeric(9, 1); CREATE TABLE r (a numeric(9))",
+        );
+        old.run(&function("f(x int) RETURNS text", "plpgsql", &body));
+        assert_eq!(old.assert_cached(CALL), "3\n7\n10");
+        old.run(swap).run(CALL).run(CALL);
+        let mut fresh = server.session();
+        fresh.run("SET search_path = s, public");
+        assert_eq!(fresh.warm(CALL), "3.3\n6.7\n10.0");
+    });
+}
+
+#[test]
+fn a_plan_that_folded_a_rolled_back_body_stores_nothing() {
+    let server = Server::start();
+    let (mut old, mut other) = (server.session(), server.session());
+    let inner = |result| {
+        function(
+            "h() RETURNS text",
+            "plpgsql",
+            &format!("BEGIN RETURN '{result}'; END"),
+        )
+    };
+    old.run(TABLES).run(&inner("committed"));
+    old.run(&function(
+        "g() RETURNS text",
+        "plpgsql",
+        "BEGIN RETURN h(); END",
+    ));
+    let body = "BEGIN IF x = 10 THEN RETURN g() || x; END IF; RETURN ''; END";
+    old.run(&function("f(x int) RETURNS text", "plpgsql", body));
+    let prepare = "SET plan_cache_mode = force_generic_plan; PREPARE p (int) AS SELECT f(v) FROM t WHERE v = $1";
+    old.run(prepare).run("EXECUTE p(20)").run("EXECUTE p(20)");
+    old.run("BEGIN").run(&inner("rolled back"));
+    old.run("DO 'BEGIN PERFORM f(v) FROM t; END'")
+        .run("ROLLBACK");
+    old.run("EXECUTE p(10)").run("EXECUTE p(10)");
+    assert_eq!(
+        other.run(prepare).assert_hit("EXECUTE p(10)"),
+        "committed10"
+    );
+}
+
+#[test]
+fn a_read_in_a_parallel_worker_counts_for_the_plan_that_folded_it() {
+    let server = Server::start();
+    let mut old = server.session();
+    let force = old.value("SELECT name FROM pg_settings WHERE name IN ('force_parallel_mode', 'debug_parallel_query')");
+    old.run(TABLES).run(&format!(
+        "CREATE FUNCTION h() RETURNS int STABLE PARALLEL SAFE LANGUAGE plpgsql AS 'BEGIN RETURN (TABLE other); END';
+         CREATE FUNCTION g() RETURNS int IMMUTABLE SET {force} = on LANGUAGE plpgsql
+             AS $$DECLARE n int; BEGIN EXECUTE 'SELECT h()' INTO n; RETURN n; END$$"
+    ));
+    old.run(&function(
+        "f(x int) RETURNS int",
+        "plpgsql",
+        "BEGIN RETURN g() * x; END",
+    ));
+    old.run(CALL)
+        .run(CALL)
+        .run(CALL)
+        .run("UPDATE other SET n = 2");
+    assert_eq!(server.session().assert_computed(CALL), "20\n40\n60");
+}
+
+#[test]
+fn a_plan_that_keeps_the_old_type_of_a_field_stores_nothing() {
+    let server = Server::start();
+    server.session().run(TABLES).run(ROLES);
+    let body = "DECLARE n r%ROWTYPE; BEGIN n.a := x / 3.0; RETURN n.a; END";
+    let changes = [
+        "ALTER TABLE r ALTER a TYPE numeric(9, 1)",
+        "ALTER TABLE r RENAME TO old; CREATE TABLE r (a numeric(9, 1))",
+    ];
+    each(&changes, |change| {
+        for first in [CALL, "INSERT INTO log SELECT f(v) FROM t"] {
+            let mut old = server.session();
+            old.run("DROP TABLE IF EXISTS r, old; CREATE TABLE r (a numeric(9))");
+            old.run(&function("f(x int) RETURNS text", "plpgsql", body));
+            old.run("SELECT warm_up()").run(first);
+            server.session().run(change);
+            old.run(CALL).run(CALL);
+            assert_eq!(server.session().warm(CALL), "3.3\n6.7\n10.0");
+        }
+    });
 }

@@ -1,10 +1,8 @@
 //! A call of a function in an analysed tree, and the casts that no tree shows.
 
-use std::ffi::c_void;
 use std::ptr::null_mut;
 
-use pgrx::pg_guard;
-use pgrx::pg_sys::{self, Node, NodeTag, ffi::pg_guard_ffi_boundary};
+use pgrx::pg_sys::{self, Node, NodeTag};
 
 use crate::pg::tree::Expression;
 use crate::pg::{Oid, catalog, list, value};
@@ -69,24 +67,10 @@ impl<'a> Call<'a> {
         self.as_function(0).funcresulttype.to_u32()
     }
 
-    /// For each argument, whether it has no column or parameter in it, so that the planner may
-    /// compute it.
+    /// For each argument, whether the planner may be able to compute it.
     pub fn constant_arguments(self) -> impl Iterator<Item = bool> + 'a {
-        #[pg_guard]
-        unsafe extern "C-unwind" fn varies(node: *mut Node, _context: *mut c_void) -> bool {
-            // SAFETY: PostgreSQL passes null or a node of the expression.
-            unsafe {
-                match node.as_ref().map(|node| node.type_) {
-                    None => false,
-                    Some(NodeTag::T_Var | NodeTag::T_Param | NodeTag::T_SubLink) => true,
-                    Some(NodeTag::T_CoerceToDomainValue | NodeTag::T_Aggref) => true,
-                    _ => pg_sys::expression_tree_walker(node, Some(varies), null_mut()),
-                }
-            }
-        }
         // SAFETY: each argument is an expression.
-        self.arguments()
-            .map(|argument| !unsafe { pg_guard_ffi_boundary(|| varies(argument, null_mut())) })
+        (self.arguments()).map(|argument| unsafe { may_be_constant(argument) })
     }
 
     pub fn operator_name(self) -> Option<String> {
@@ -94,6 +78,39 @@ impl<'a> Call<'a> {
         let name = unsafe { value::c_bytes(pg_sys::get_opname(self.as_operator()?.opno)) };
         Some(catalog::to_utf8(name))
     }
+}
+
+/// False only for an expression that is sure to need a parameter. Others may lose theirs to a
+/// constant condition, and a column may be a constant of a subquery.
+///
+/// # Safety
+/// `expression` is an analysed expression.
+pub(super) unsafe fn may_be_constant(expression: *mut Node) -> bool {
+    const MAX_DEPTH: usize = 8;
+    unsafe fn varies(node: *mut Node, depth: usize) -> bool {
+        macro_rules! it {
+            ($kind:ident) => {
+                &*node.cast::<pg_sys::$kind>()
+            };
+        }
+        // SAFETY: each cast is to the struct that the tag names.
+        unsafe {
+            let inner = |part: *mut pg_sys::Expr| depth > 0 && varies(part.cast(), depth - 1);
+            match (*node).type_ {
+                NodeTag::T_Param | NodeTag::T_CoerceToDomainValue => true,
+                NodeTag::T_FuncExpr => list::items(it!(FuncExpr).args).any(inner),
+                NodeTag::T_OpExpr => list::items(it!(OpExpr).args).any(inner),
+                NodeTag::T_NamedArgExpr => inner(it!(NamedArgExpr).arg),
+                NodeTag::T_RelabelType => inner(it!(RelabelType).arg),
+                NodeTag::T_CoerceViaIO => inner(it!(CoerceViaIO).arg),
+                NodeTag::T_CoalesceExpr => (list::items::<Node>(it!(CoalesceExpr).args).next())
+                    .is_some_and(|first| list::is_a(first, NodeTag::T_Param)),
+                _ => false,
+            }
+        }
+    }
+    // SAFETY: the caller's promise.
+    !unsafe { varies(expression, MAX_DEPTH) }
 }
 
 /// The expression with which PL/pgSQL turns a value of type `from` into one of type `to`. It

@@ -2,6 +2,7 @@
 //! as they run, and how the names in them were resolved.
 
 mod calls;
+mod harmless;
 mod names;
 mod plpgsql;
 mod plugin;

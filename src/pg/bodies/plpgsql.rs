@@ -27,9 +27,11 @@ pub enum Step<'a> {
     Uses(&'static str),
 }
 
-/// A variable that the function declares.
-pub struct Variable {
+pub struct Variable<'a> {
+    pub name: &'a [u8],
     pub data_type: Oid,
+    /// The name that the type had when the body declared the variable. `None` if it did not.
+    pub declared_as: Option<&'a [u8]>,
     pub collation: Oid,
 }
 
@@ -89,33 +91,33 @@ impl Compiled {
         }
     }
 
-    /// The types of its arguments and of its result, which no name in its body gave them.
-    pub fn signature(&self) -> Vec<Oid> {
-        let function = self.get();
-        let arguments = function.fn_argvarnos[..function.fn_nargs as usize].iter();
-        let numbers = arguments.chain([&function.out_param_varno]);
-        let mut types: Vec<Oid> = numbers.flat_map(|&number| self.types_of(number)).collect();
-        types.push(function.fn_rettype.to_u32());
-        types
+    pub fn result_type(&self) -> Oid {
+        self.get().fn_rettype.to_u32()
     }
 
-    pub fn variables(&self) -> Vec<Variable> {
-        let declared = |number| {
-            // SAFETY: each cast is to the struct that `dtype` names.
-            let declared = unsafe {
+    pub fn variables(&self) -> Vec<Variable<'_>> {
+        let variable = |number| {
+            // SAFETY: each cast is to the struct that `dtype` names, and both begin as a variable.
+            unsafe {
                 let datum = self.datum(number)?;
-                match (*datum).dtype {
+                let data_type = match (*datum).dtype {
                     PLPGSQL_DTYPE_VAR => (*datum.cast::<pg_sys::PLpgSQL_var>()).datatype.as_ref(),
                     PLPGSQL_DTYPE_REC => (*datum.cast::<pg_sys::PLpgSQL_rec>()).datatype.as_ref(),
                     _ => None,
-                }
-            };
-            declared.map(|declared| Variable {
-                data_type: declared.typoid.to_u32(),
-                collation: declared.collation.to_u32(),
-            })
+                }?;
+                let name = value::c_bytes((*datum.cast::<pg_sys::PLpgSQL_variable>()).refname);
+                // The arguments come before FOUND. The variable of a CASE takes its value's type.
+                let is_declared =
+                    number > self.get().found_varno && !name.starts_with(b"__Case__Variable_");
+                Some(Variable {
+                    name,
+                    data_type: data_type.typoid.to_u32(),
+                    declared_as: is_declared.then(|| value::c_bytes(data_type.typname)),
+                    collation: data_type.collation.to_u32(),
+                })
+            }
         };
-        (0..self.get().ndatums).filter_map(declared).collect()
+        (0..self.get().ndatums).filter_map(variable).collect()
     }
 
     fn datum(&self, number: i32) -> Option<*mut pg_sys::PLpgSQL_datum> {

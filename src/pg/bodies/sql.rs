@@ -7,7 +7,8 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, Node, NodeTag, TypeFuncClass, ffi::pg_guard_ffi_boundary};
 use pgrx::{check_for_interrupts, pg_guard};
 
-use super::Call;
+use super::calls::{Call, may_be_constant};
+use super::harmless::Harmless;
 use crate::pg::catalog::{self, Routine};
 use crate::pg::compat::{self, raw};
 use crate::pg::tree::Expression;
@@ -20,6 +21,8 @@ pub enum Inlined<'a> {
         tree: Expression<'a>,
         /// The types of the query's columns, each with the type that the function returns it as.
         conversions: Vec<(Oid, Oid)>,
+        /// Whether a result may be the same whatever the arguments.
+        may_be_constant: bool,
     },
     /// It names this relation, so analysing it would take a lock.
     Reads(Oid),
@@ -27,7 +30,8 @@ pub enum Inlined<'a> {
     Unknown,
 }
 
-/// Takes no lock that lasts, waits for none, and raises no error but a cancellation.
+/// Runs no user's function, takes no lock that lasts, waits for none, and raises no error but a
+/// cancellation.
 pub fn inlined_body<'a>(function: Oid, routine: &Routine, call: Option<Call>) -> Inlined<'a> {
     if !routine.may_be_inlined || (call.is_none() && routine.is_polymorphic) {
         return Inlined::Never;
@@ -48,31 +52,6 @@ pub fn inlined_body<'a>(function: Oid, routine: &Routine, call: Option<Call>) ->
         _ => subtransaction::unless_it_fails(analyse).flatten(),
     }
     .unwrap_or(Inlined::Unknown)
-}
-
-/// While it lives nothing is written, and no lock is waited for.
-struct Harmless(c_int, bool);
-
-impl Harmless {
-    fn start() -> Harmless {
-        // SAFETY: settings' variables, which `drop` puts back before anyone can show them.
-        unsafe {
-            Harmless(
-                (&raw mut pg_sys::LockTimeout).replace(1),
-                (&raw mut pg_sys::XactReadOnly).replace(true),
-            )
-        }
-    }
-}
-
-impl Drop for Harmless {
-    fn drop(&mut self) {
-        // SAFETY: puts back what `start` found.
-        unsafe {
-            pg_sys::LockTimeout = self.0;
-            pg_sys::XactReadOnly = self.1;
-        }
-    }
 }
 
 /// # Safety
@@ -101,9 +80,11 @@ unsafe fn analyse<'a>(
         let [query] = query[..] else {
             return Inlined::Never;
         };
-        let columns = list::items::<pg_sys::TargetEntry>((*query).targetList)
+        let values: Vec<*mut Node> = list::items::<pg_sys::TargetEntry>((*query).targetList)
             .filter(|&column| !(*column).resjunk)
-            .map(|column| pg_sys::exprType((*column).expr.cast()).to_u32());
+            .map(|column| (*column).expr.cast())
+            .collect();
+        let columns = values.iter().map(|&value| pg_sys::exprType(value).to_u32());
         let columns: Vec<Oid> = columns.collect();
         let (mut result, mut description) = Default::default();
         let class = match call.is_null() {
@@ -121,6 +102,7 @@ unsafe fn analyse<'a>(
         Inlined::Query {
             tree: Expression::new(query.cast()),
             conversions: columns.into_iter().zip(results).collect(),
+            may_be_constant: values.into_iter().any(|value| may_be_constant(value)),
         }
     }
 }

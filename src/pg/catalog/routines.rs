@@ -137,14 +137,14 @@ pub(in crate::pg) unsafe fn field_type(data_type: Oid, name: *const c_char) -> O
     Some(found.to_u32()).filter(|&oid| oid != 0)
 }
 
-/// `schema.name`, unquoted, of a type or of an array's element.
-pub fn qualified_type_name(data_type: Oid) -> Option<String> {
+/// The schema and the name of a type, or of an array's element.
+pub fn qualified_type_name(data_type: Oid) -> Option<[String; 2]> {
     // SAFETY: look-ups that give 0 or null for what is gone.
     unsafe {
         let element = pg_sys::get_element_type(data_type.into()).to_u32();
         let (name, schema) = type_name(if element == 0 { data_type } else { element })?;
         let schema = value::c_bytes(pg_sys::get_namespace_name(schema.into()));
-        Some(super::to_utf8(&[schema, name.as_bytes()].join(&b'.')))
+        Some([schema, name.as_bytes()].map(super::to_utf8))
     }
 }
 

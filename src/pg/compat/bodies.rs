@@ -20,11 +20,6 @@ pub unsafe fn plpgsql_use_count(function: *mut pg_sys::PLpgSQL_function) -> *mut
     }
 }
 
-pub fn allows_subtransactions() -> bool {
-    // SAFETY: reads a global.
-    by_major!(since 17 { true } else { !unsafe { pg_sys::IsInParallelMode() } })
-}
-
 pub fn may_use_schema_as(role: Oid, schema: Oid) -> bool {
     let (role, schema, mode) = (
         role.into(),

@@ -109,14 +109,13 @@ impl Query {
         unsafe { value::c_bytes(self.text) }
     }
 
-    /// Whether its own `FROM` names a table or a view.
+    /// The tables and views that it writes, or names in its own `FROM`.
     #[inline]
-    pub fn names_relation(&self) -> bool {
+    pub fn own_relations(&self) -> impl Iterator<Item = Oid> {
         // SAFETY: a range table holds range table entries.
-        unsafe {
-            list::items::<RangeTblEntry>(self.tree().rtable)
-                .any(|entry| (*entry).relid != pg_sys::InvalidOid)
-        }
+        unsafe { list::items::<RangeTblEntry>(self.tree().rtable).map(|entry| (*entry).relid) }
+            .map(pg_sys::Oid::to_u32)
+            .filter(|&oid| oid != 0)
     }
 
     #[inline]

@@ -45,7 +45,9 @@ pub struct Findings {
     pub types: BTreeSet<Oid>,
     /// Parsing or planning it makes a constant that a setting can shape, such as a date.
     pub has_shaped_constant: bool,
-    /// The statements with such a constant that ran, each with the settings that it was made under.
+    /// Its saved plan has the result of a body, which the role too may have had a say in.
+    pub has_folded_body: bool,
+    /// The statements with either that ran, each with a hash of what its constants were made under.
     pub constants: BTreeSet<(u64, u64)>,
     pub refusal: Option<Reason>,
 }
@@ -63,6 +65,7 @@ impl Findings {
         self.called.extend(other.called.union(&other.functions));
         self.types.extend(&other.types);
         self.has_shaped_constant |= other.has_shaped_constant;
+        self.has_folded_body |= other.has_folded_body;
         self.constants.extend(&other.constants);
         other
             .refusal

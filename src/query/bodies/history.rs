@@ -12,7 +12,7 @@ use std::rc::Rc;
 
 use query_cache_core::versions::Object;
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
-use xxhash_rust::xxh3::xxh3_64;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::{Context, Findings, Inspector};
 use crate::pg::tree::Expression;
@@ -37,8 +37,25 @@ impl Key {
 struct Record {
     /// Of all the times that it was planned.
     found: Rc<Findings>,
-    /// `None` if they were not always the same.
+    /// What it was planned under. `None` if that was not always the same.
     settings: Option<u64>,
+    role: Option<Oid>,
+    /// How many changes had been heard of when it was first planned.
+    changes: u64,
+}
+
+impl Record {
+    /// A hash of what a plan's constants depend on.
+    fn origin(&self, settings: Option<u64>, role: Option<Oid>) -> Option<u64> {
+        match self.found.has_folded_body {
+            true => Some(xxh3_64_with_seed(&role?.to_le_bytes(), settings?)),
+            false => settings,
+        }
+    }
+
+    fn own_origin(&self) -> Option<u64> {
+        self.origin(self.settings, self.role)
+    }
 }
 
 struct History {
@@ -59,6 +76,10 @@ static HISTORY: Local<RefCell<History>> = Local::new(RefCell::new(History {
 }));
 /// Whether a saved plan may keep something that has changed, or may have no record.
 static IS_OUTDATED: Local<Cell<bool>> = Local::new(Cell::new(false));
+/// How many changes to a definition this backend has heard of, and that count as of the latest
+/// change to each. Definitions share places, which can only cost a miss.
+static CHANGES: Local<Cell<u64>> = Local::new(Cell::new(0));
+static CHANGED_AT: Local<[Cell<u64>; 256]> = Local::new([const { Cell::new(0) }; _]);
 /// Compiled functions keep their text as it was lexed, even when their plans are dropped.
 static HAD_ODD_SYNTAX: Local<Cell<bool>> = Local::new(Cell::new(false));
 
@@ -83,7 +104,7 @@ pub fn record_statement(tree: Expression, text: &[u8]) -> (Key, Findings) {
     note_syntax();
     let mut key = Key::of_text(text);
     let found = Inspector::run(|it| {
-        let inspected = it.statement(tree, text);
+        let inspected = it.planned_statement(tree, text);
         if text.is_empty() {
             key = Key(xxh3_64(it.fingerprint_so_far()) >> 32);
         }
@@ -95,18 +116,27 @@ pub fn record_statement(tree: Expression, text: &[u8]) -> (Key, Findings) {
 
 /// Adds to a statement's record what ran while it was planned.
 pub fn record(key: Key, found: &Findings) {
-    let settings = Some(Context::now().settings);
+    let now = Context::now();
+    let (settings, role) = (Some(now.settings), Some(now.role));
     let history = &mut *HISTORY.borrow_mut();
     let has_room = history.records.len() < MAX_RECORDS;
     let known = match history.records.get_mut(&key) {
         Some(record) => {
             record.settings = settings.filter(|_| record.settings == settings);
+            record.role = role.filter(|_| record.role == role);
             &mut record.found
         }
         None if has_room => {
             let found = Rc::default();
             let record = history.records.entry(key);
-            &mut record.or_insert(Record { found, settings }).found
+            &mut record
+                .or_insert(Record {
+                    found,
+                    settings,
+                    role,
+                    changes: CHANGES.get(),
+                })
+                .found
         }
         None => {
             history.overflow.take_if(|(last, _)| *last != key);
@@ -135,6 +165,8 @@ pub fn add_run(
         (None, Some((last, found))) if last == key => Record {
             found,
             settings: None,
+            role: None,
+            changes: CHANGES.get(),
         },
         (None, Some(_)) => {
             IS_OUTDATED.set(true);
@@ -143,13 +175,34 @@ pub fn add_run(
         }
     };
     findings.add_run(&record.found, context.role, caller);
-    if may_be_saved && record.found.has_shaped_constant {
-        findings.constants.insert((key.0, context.settings));
-        if record.settings != Some(context.settings) {
-            findings.refuse(Cause::SavedConstants);
+    if may_be_saved && (record.found.has_shaped_constant || record.found.has_folded_body) {
+        match record.origin(Some(context.settings), Some(context.role)) {
+            Some(now) if record.own_origin() == Some(now) => {
+                findings.constants.insert((key.0, now));
+            }
+            _ => findings.refuse(Cause::SavedConstants),
         }
     }
     true
+}
+
+/// Notes that the statements of a function depend on the `objects` of its variables' types. A plan
+/// keeps the type of each field that it uses, and does not say whose field that was.
+pub fn depend_on_variables(keys: &[Key], objects: &[Object]) {
+    let changed_at = objects.iter().filter_map(changed_at).map(Cell::get).max();
+    let history = &mut *HISTORY.borrow_mut();
+    let mut records = keys.iter().filter_map(|key| history.records.get(key));
+    if records.any(|record| Some(record.changes) < changed_at) {
+        IS_OUTDATED.set(true);
+    }
+    history.objects.extend(objects);
+}
+
+fn changed_at(object: &Object) -> Option<&'static Cell<u64>> {
+    match *object {
+        Object::Definition(oid) => Some(&CHANGED_AT[oid as usize % CHANGED_AT.len()]),
+        _ => None,
+    }
 }
 
 /// Whether the statement's record will be gone when the next one is planned.
@@ -177,19 +230,28 @@ pub fn agrees_with(constants: &[u8]) -> bool {
     let history = HISTORY.borrow();
     let pairs = constants.as_chunks::<8>().0.as_chunks::<2>().0.iter();
     let mut constants = pairs.map(|pair| pair.map(u64::from_le_bytes));
-    constants.all(|[key, settings]| match history.records.get(&Key(key)) {
-        Some(record) => record.settings == Some(settings) && record.found.refusal.is_none(),
+    constants.all(|[key, origin]| match history.records.get(&Key(key)) {
+        Some(record) => record.own_origin() == Some(origin) && record.found.refusal.is_none(),
         None => history.overflow.is_none(),
     })
 }
 
 /// For a change that this backend hears of, even one of its own that is then rolled back.
 pub fn on_catalog_change(object: Object) {
+    if let Some(changed_at) = changed_at(&object) {
+        CHANGES.set(CHANGES.get() + 1);
+        changed_at.set(CHANGES.get());
+    }
     if matches!(object, Object::Code | Object::Database)
         || HISTORY.borrow().objects.contains(&object)
     {
         IS_OUTDATED.set(true);
     }
+}
+
+/// Whether [`drop_outdated_plans`] has work to do that a client's saved plan did not wait for.
+pub fn is_outdated() -> bool {
+    IS_OUTDATED.get()
 }
 
 /// Drops this backend's saved plans if one may keep something that has since been changed, which

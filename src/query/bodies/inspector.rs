@@ -21,6 +21,8 @@ const MAX_DEPTH: usize = 24;
 /// Types whose values no setting has a say in: bool, name, int8, int2, int4, text, bpchar, varchar
 /// and numeric.
 const PLAIN: [Oid; 9] = [16, 19, 20, 21, 23, 25, 1042, 1043, 1700];
+/// The one immutable function of those types alone that reads a setting.
+const QUOTE_IDENT: &str = "quote_ident";
 const RECORD: Oid = 2249;
 const RECORD_ARRAY: Oid = 2287;
 
@@ -46,6 +48,8 @@ pub struct Inspector {
     /// The domains among the types met, whose checks an input function would run.
     domains: Vec<Oid>,
     depth: usize,
+    /// Whether calls are looked up among those already inspected, which is not safe from recursion.
+    recalls: bool,
     fingerprint: Vec<u8>,
     stopped: Option<Reason>,
 }
@@ -88,8 +92,14 @@ impl Inspector {
         walked.map_err(|Stop| self.stopped.take().unwrap_or(Cause::Unreviewed.into()))
     }
 
+    /// A statement that has reached the planner, as dynamic SQL does each time that it runs.
+    pub fn planned_statement(&mut self, tree: Expression, source: &[u8]) -> Inspected {
+        self.recalls = true;
+        self.statement(tree, source)
+    }
+
     /// A statement of a body. `source` is empty if it was parsed when its function was created.
-    pub fn statement(&mut self, tree: Expression, source: &[u8]) -> Inspected {
+    fn statement(&mut self, tree: Expression, source: &[u8]) -> Inspected {
         if !source.is_empty() {
             let schemas = bodies::schema_name_keys().into_iter();
             self.found.objects.extend(schemas.map(Object::Name));
@@ -116,7 +126,12 @@ impl Inspector {
             Inlined::Unknown => {
                 Err(Cause::Unseen.of(&*facts::about(Subject::Function(function)).name))
             }
-            Inlined::Query { tree, conversions } => {
+            Inlined::Query {
+                tree,
+                conversions,
+                may_be_constant,
+            } => {
+                self.found.has_shaped_constant |= may_be_constant;
                 let source = routine.source.unwrap_or_default();
                 self.statement(tree, source.as_bytes())?;
                 let mut changed = conversions.into_iter().filter(|(from, to)| from != to);
@@ -244,13 +259,21 @@ impl Inspector {
             let constants: Vec<bool> = call.constant_arguments().collect();
             let is_folded = !constants.contains(&false);
             self.found.has_shaped_constant |= match is_builtin(oid) {
-                true => !PLAIN.contains(&call.result_type()) && is_folded,
+                true => {
+                    is_folded && (!PLAIN.contains(&call.result_type()) || facts.name == QUOTE_IDENT)
+                }
                 // Inlining folds the parts of the body that have only constant arguments.
                 false if facts.may_be_inlined => is_folded || constants.contains(&true),
                 false => is_folded,
             };
         }
         match facts.is_expanded {
+            true if self.recalls => {
+                let known = super::of_analysed_call(oid, call);
+                (known.types.iter()).try_for_each(|&oid| self.data_type(oid).map(drop))?;
+                self.found.add(&known);
+                Ok(())
+            }
             true => self.expand(oid, call),
             false => Ok(()),
         }

@@ -11,6 +11,7 @@
 //!
 //! [`Runs`] adds what PL/pgSQL does between its statements.
 
+mod declarations;
 mod findings;
 pub mod history;
 mod inspector;
@@ -30,7 +31,7 @@ use super::Inputs;
 use super::facts::Generation;
 use crate::pg::bodies::Call;
 use crate::pg::tree::Expression;
-use crate::pg::{Local, Oid};
+use crate::pg::{Local, Oid, subtransaction};
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 enum Subject {
@@ -61,14 +62,20 @@ fn remembered(subject: Subject, inspect: impl FnOnce() -> Findings) -> Rc<Findin
     find(&key).unwrap_or_else(|| {
         let found = Rc::new(inspect());
         key.1 = key.1.filter(|_| found.inputs.contains(Inputs::BODY));
-        KNOWN.borrow_mut().insert(key, found.clone());
+        // In parallel mode a body cannot be analysed, and later it can.
+        if subtransaction::is_possible() {
+            KNOWN.borrow_mut().insert(key, found.clone());
+        }
         found
     })
 }
 
 /// What the planner may put in the place of a call: the defaults of its arguments, and its body.
 pub fn of_call(function: Oid, call: Option<Expression>) -> Rc<Findings> {
-    let call = call.map(Call::new);
+    of_analysed_call(function, call.map(Call::new))
+}
+
+fn of_analysed_call(function: Oid, call: Option<Call>) -> Rc<Findings> {
     let subject = Subject::Call(function, call.map_or(Vec::new(), Call::signature));
     remembered(subject, || Inspector::run(|it| it.expand(function, call)))
 }

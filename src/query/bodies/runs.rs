@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 
 use super::history::{self, Key};
 use super::inspector::{Inspected, Inspector};
-use super::{Context, Findings};
-use crate::pg::bodies::{self, Compiled, Statement, Step};
-use crate::pg::{Oid, catalog, guc, is_builtin};
-use crate::query::facts;
+use super::{Context, Findings, declarations};
+use crate::pg::bodies::{Compiled, Statement, Step};
+use crate::pg::{Oid, catalog};
+use crate::query::facts::{self, Subject};
 use crate::reason::Cause;
 
 struct Run {
@@ -67,7 +67,7 @@ impl Runs {
         Inspector::run(|it| {
             it.begun(oid)?;
             let source = catalog::routine(oid).and_then(|routine| routine.source);
-            declarations(it, function, source.unwrap_or_default().as_bytes())
+            declarations::check(it, function, source.unwrap_or_default().as_bytes())
         })
     }
 
@@ -86,6 +86,10 @@ impl Runs {
                     Step::Uses(what) => findings.refuse(super::inspector::uses(what)),
                 });
             }
+            let types = run.function.variables().into_iter();
+            let types = types.map(|variable| facts::about(Subject::Type(variable.data_type)));
+            let objects: Vec<_> = types.flat_map(|facts| facts.objects.clone()).collect();
+            history::depend_on_variables(&keys, &objects);
             for (&context, &key) in
                 (run.contexts.iter()).flat_map(|c| keys.iter().map(move |k| (c, k)))
             {
@@ -130,30 +134,4 @@ fn assign(it: &mut Inspector, from: Option<Oid>, to: Oid, met: &BTreeSet<Oid>) -
                 .try_for_each(|&from| it.assignment_by_function(from, to))
         }
     }
-}
-
-/// A function is compiled once a session, and its declarations are never looked up again.
-fn declarations(it: &mut Inspector, function: &Compiled, source: &[u8]) -> Inspected {
-    let mut text = catalog::to_utf8(source).to_lowercase();
-    text.retain(|letter| !letter.is_whitespace() && letter != '"');
-    let conflict = guc::placeholder(c"plpgsql.variable_conflict");
-    let is_as_new = !text.contains("%type")
-        && (text.contains("#variable_conflict") || conflict == function.variable_conflict());
-    let signature = function.signature();
-    for variable in function.variables() {
-        it.makes(variable.data_type)?;
-        let is_qualified = || {
-            catalog::qualified_type_name(variable.data_type)
-                .is_some_and(|name| text.contains(&name.to_lowercase()))
-        };
-        let is_same_type = signature.contains(&variable.data_type)
-            || bodies::is_only_meaning_of_its_name(variable.data_type)
-            || is_qualified();
-        let is_same_collation = is_builtin(variable.collation) || !text.contains("collate");
-        if !is_same_type || !is_same_collation {
-            return Err(Cause::SavedConstants.into());
-        }
-    }
-    it.makes(*signature.last().expect("a function has a result"))?;
-    is_as_new.then_some(()).ok_or(Cause::SavedConstants.into())
 }
