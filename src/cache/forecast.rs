@@ -13,6 +13,7 @@ use crate::pg::plan::{Plan, Query};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::statement::Parsed;
 use crate::pg::{Oid, catalog, report};
+use crate::query::bodies::history;
 use crate::query::{self, Analysis, Inputs, Label, Statement, Wishes, policy};
 use crate::reason::{Cause, Reason};
 use crate::settings;
@@ -128,6 +129,9 @@ impl Forecast {
 
 fn examine(query: &Query, text: &[u8]) -> Result<(Analysis, Plan), Reason> {
     let mut analysis = query::analyse(query, text)?;
+    if analysis.inputs.contains(Inputs::BODY) {
+        history::drop_outdated_plans(planning::catch_up());
+    }
     let watch = Watch::start(analysis.inputs);
     let plan = query.plan();
     let verdict = watch.finish(analysis.inputs, &analysis.guarded_functions);

@@ -56,6 +56,8 @@ fn bodies_that_only_compute_hit_in_another_session() {
     ];
     each(&bodies, |body| {
         define_f(&mut s, body);
+        let forecast = format!("SELECT would_store FROM query_cache.explain('{CALL}')");
+        assert_eq!(s.rows(&forecast), "t");
         for query in [CALL, "SELECT f(2)"] {
             let first = s.assert_cached(query);
             assert_eq!(server.session().assert_hit(query), first);
