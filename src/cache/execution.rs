@@ -60,7 +60,7 @@ pub fn start(executor: Executor, next: Start) -> Next {
     let Some(stand_in) = executor.plan().as_stand_in() else {
         if let Some(mark) = executor.plan().mark(Mark::Bypass) {
             outcome::leave_alone(Cause::ALL[mark as usize]);
-        } else if executor.is_prepared_select() && gate::is_installed() {
+        } else if executor.is_prepared_select() && is_clients_portal() && gate::is_installed() {
             bypass_old_plan();
         }
         return Next::Call;
@@ -70,8 +70,13 @@ pub fn start(executor: Executor, next: Start) -> Next {
         // Its locks were taken for this one run.
         executor::discard_saved_plan();
     }
-    // EXPLAIN EXECUTE and CREATE TABLE AS EXECUTE borrow the plan of a prepared statement.
-    if is_portals && next.is_plain() && !watch::is_watching() && gate::is_installed() {
+    // EXPLAIN EXECUTE borrows the plan of a prepared statement, and runs it without a portal.
+    if is_portals
+        && is_clients_portal()
+        && next.is_plain()
+        && !watch::is_watching()
+        && gate::is_installed()
+    {
         let label = Note(stand_in.note()).label();
         let refusal = match label.is_admitted || gate::has_execute_hints() {
             true => gate::hazard(),
@@ -84,6 +89,13 @@ pub fn start(executor: Executor, next: Start) -> Next {
     }
     executor.set_plan(executor.real_plan(stand_in));
     Next::Call
+}
+
+/// Whether the active portal's rows go to the client. `CREATE TABLE AS EXECUTE`, and `EXECUTE` in a
+/// function, run the client's prepared statement in a portal just like that of its own `EXECUTE`.
+#[inline]
+fn is_clients_portal() -> bool {
+    !Portal::active().is_of_execute() || gate::is_client_executing()
 }
 
 #[cold]

@@ -145,8 +145,8 @@ impl Execute {
 pub struct Executing(Execute);
 
 impl Executing {
-    /// `from_client` is the command and the prepared text. An `EXECUTE` inside a function has
-    /// neither, and hides those of the client's.
+    /// `from_client` is the command and the prepared text. An `EXECUTE` inside a function or
+    /// a `CREATE TABLE AS` has neither, and hides those of the client's.
     pub fn begin(from_client: Option<(Source<'_>, *const c_char)>) -> Executing {
         let execute = from_client.map_or(Execute::NONE, |(source, text)| Execute {
             text,
@@ -166,6 +166,12 @@ impl Drop for Executing {
 #[inline]
 pub fn is_executed(text: *const c_char) -> bool {
     EXECUTE.borrow().text == text
+}
+
+/// Whether the innermost `EXECUTE` is a command of the client's.
+#[inline]
+pub fn is_client_executing() -> bool {
+    !EXECUTE.borrow().text.is_null()
 }
 
 #[inline]

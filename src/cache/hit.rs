@@ -7,7 +7,7 @@ use std::cell::Cell;
 
 use pgrx::PgSqlErrorCode::ERRCODE_INVALID_CURSOR_STATE;
 use query_cache_core::admission::Yield;
-use query_cache_core::versions::Stamp;
+use query_cache_core::versions::{Object, Stamp};
 
 use super::attempt::Attempt;
 use super::gate;
@@ -15,10 +15,11 @@ use super::lookup::Buffers;
 use super::outcome::{self, Entry, Outcome, Serial, Source};
 use super::reader::Fit;
 use crate::disk::Found;
-use crate::pg::executor::{Executor, Run, Start};
+use crate::pg::catalog::Kind;
+use crate::pg::executor::{Executor, Run, Start, calls};
 use crate::pg::plan::nodes;
 use crate::pg::replay::position::Position;
-use crate::pg::{Oid, catalog, compat, replay, report, session};
+use crate::pg::{Oid, catalog, compat, invalidation, replay, report, session};
 use crate::query::{Inputs, Note, Statement, load_libraries};
 use crate::reason::Cause;
 use crate::result::{Encode, Head, Rows, Words};
@@ -56,20 +57,27 @@ pub struct Hit {
     position: Cell<Position>,
     real: Real,
     was_restarted: bool,
+    /// The real plan was made after a definition had changed, and may have inlined the new one.
+    was_planned_late: bool,
     has_fetched: bool,
     was_interrupted: bool,
     serial: Serial,
     role: Oid,
     looked_up_at: Moment,
     is_printable: bool,
+    _calls: Option<calls::Listener>,
 }
 
 /// What can change the settings or the catalogs without a statement of this session.
-type Moment = (i64, u64);
+type Moment = (i64, u64, u64);
 
 #[inline]
 fn moment() -> Moment {
-    (session::reload_time(), versions::catalog_clock())
+    (
+        session::reload_time(),
+        versions::catalog_clock(),
+        calls::heard(),
+    )
 }
 
 impl Hit {
@@ -128,18 +136,22 @@ impl Hit {
         };
         let serial = outcome::record(Outcome::Hit(served, source));
         let is_printable = !statement.inputs.contains(Inputs::UNPRINTABLE);
+        let calls =
+            (real == Real::NotStarted && attempt.portal.is_bound()).then(calls::Listener::start);
         Hit {
             attempt,
             rows: Rows::default(),
             position: Cell::default(),
             real,
             was_restarted: false,
+            was_planned_late: false,
             has_fetched: false,
             was_interrupted: false,
             serial,
             role: session::role(),
             looked_up_at: moment(),
             is_printable,
+            _calls: calls,
         }
     }
 
@@ -151,7 +163,7 @@ impl Hit {
     /// Says where the rows of the fetch that is beginning come from.
     #[inline]
     pub fn before_fetch(&mut self, next: Run) -> Rest {
-        // A fast-path call can change a setting unseen. Only a named portal pays for ruling that out.
+        // A named portal does not listen for calls, as it may stay open for long.
         let is_same = || self.real == Real::NotStarted || self.attempt.key_still_holds();
         if self.has_fetched || (self.is_undisturbed() && is_same() && !self.is_damaged()) {
             Rest::FromEntry
@@ -168,10 +180,13 @@ impl Hit {
     #[cold]
     fn reconsider(&mut self, next: Run) -> Rest {
         let is_damaged = self.is_damaged();
+        // Another session's change reaches a plan that was made before it. A plan made after it
+        // could inline what PostgreSQL's would not have, so the entry is nearer to that.
         let is_same = !is_damaged
             && self.attempt.key_still_holds()
-            && self.has_same_definitions()
-            && OwnWrites::now().is_ok_and(|own| !own.has_catalog_changes());
+            && (self.would_plan_late() || self.has_same_definitions())
+            && (!self.was_interrupted
+                || OwnWrites::now().is_ok_and(|own| !own.has_catalog_changes()));
         // A function that fetches can change a setting between two fetches, and no hook sees that.
         let may_change = self.was_interrupted
             && self.is_partial(next)
@@ -290,6 +305,14 @@ impl Hit {
         Rest::FromEntry
     }
 
+    /// Whether a definition that has changed by now is, or would be, in the real plan.
+    fn would_plan_late(&self) -> bool {
+        match self.real {
+            Real::NotStarted => self.attempt.stand_in.real().is_none(),
+            _ => self.was_planned_late,
+        }
+    }
+
     fn has_same_definitions(&self) -> bool {
         let stamps = &self.attempt.lookup.entry.stamps;
         let is_kept =
@@ -297,24 +320,43 @@ impl Hit {
         stamps.iter().all(is_kept)
     }
 
-    /// Whether the real plan would be made and started as it would have been at the lookup.
+    /// Whether the real plan can be made and started without an error that it would not have raised
+    /// at the lookup. Its tables have been locked since; its functions and types have not.
     fn can_start_real(&self) -> bool {
+        if self.real != Real::NotStarted {
+            return false;
+        }
+        // As the planner would on its first lock.
+        invalidation::catch_up();
         let stand_in = self.attempt.stand_in;
-        let may_call_all = |statement: Statement| {
-            let functions = statement.guarded_functions;
-            functions.into_iter().all(compat::may_execute)
+        let is_intact = |statement: Statement| {
+            let may_call = |&function: &Oid| {
+                catalog::exists(function) && compat::may_execute_as(self.role, function)
+            };
+            let is_gone =
+                |object| matches!(object, Object::Definition(oid) if !catalog::exists(oid));
+            statement.guarded_functions.iter().all(may_call)
+                && (self.has_same_definitions()
+                    || !statement.dependencies().0.into_iter().any(is_gone))
         };
-        self.real == Real::NotStarted
-            && session::role() == self.role
-            && self.has_same_definitions()
-            && stand_in.plan.is_readable()
-            && Note(stand_in.note()).statement().is_ok_and(may_call_all)
+        // The planner checks the privileges on views itself.
+        let may_plan = || {
+            let is_view =
+                |(_, oid, _)| catalog::relation(oid).is_some_and(|it| it.kind == Kind::View);
+            !stand_in.plan.relations().any(is_view)
+                || session::as_role(self.role, || stand_in.plan.is_readable())
+        };
+        (stand_in.real().is_some() || may_plan())
+            && Note(stand_in.note()).statement().is_ok_and(is_intact)
     }
 
     fn start_real(&mut self) {
         let executor = self.attempt.executor;
-        let real = executor.real_plan(self.attempt.stand_in);
-        replay::restart(executor, self.attempt.portal, real);
+        self.was_planned_late = self.would_plan_late() && !self.has_same_definitions();
+        session::as_role(self.role, || {
+            let real = executor.real_plan(self.attempt.stand_in);
+            replay::restart(executor, self.attempt.portal, real);
+        });
         (self.real, self.was_restarted) = (Real::Started, true);
     }
 

@@ -78,7 +78,16 @@ unsafe extern "C-unwind" fn utility(
                 transaction::note_imported_snapshot()
             }
             NodeTag::T_DeclareCursorStmt if is_from_client => guarded(|| bypass(Cause::Cursor)),
-            NodeTag::T_CreateTableAsStmt if is_from_client => guarded(|| bypass(Cause::SelectInto)),
+            NodeTag::T_CreateTableAsStmt => {
+                return guarded(|| {
+                    if is_from_client {
+                        bypass(Cause::SelectInto);
+                    }
+                    // Its query may be an EXECUTE, which does not come through this hook.
+                    let _executing = Executing::begin(None);
+                    pg_guard_ffi_boundary(next)
+                });
+            }
             NodeTag::T_ExecuteStmt => {
                 let source = is_from_client
                     .then(|| Source::new(text, (*plan).stmt_location, (*plan).stmt_len));

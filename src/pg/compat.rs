@@ -298,6 +298,23 @@ pub fn strip_plan(plan: &mut PlannedStmt, keep_relations: bool) {
     }
 }
 
+/// Leaves the executor no table privileges to check. The lists that `plan` shares stay as they are.
+///
+/// # Safety
+/// `plan` has a valid range table.
+pub unsafe fn waive_privileges(plan: &mut PlannedStmt) {
+    // SAFETY: the caller's promise; the new list is the plan's own.
+    unsafe {
+        let shared = std::mem::take(&mut plan.rtable);
+        for entry in super::list::items::<RangeTblEntry>(shared) {
+            let mut copy = *entry;
+            by_major!(since 16 { copy.perminfoindex = 0; } else { copy.requiredPerms = 0; });
+            super::list::push(&mut plan.rtable, super::list::allocate(copy));
+        }
+    }
+    by_major!(since 16 { plan.permInfos = std::ptr::null_mut(); } else {});
+}
+
 /// The `TimeoutId`s of `statement_timeout` and, since 17, `transaction_timeout`.
 pub const TIMEOUTS: &[c_int] = by_major!(since 17 { &[3, 8] } else { &[3] });
 

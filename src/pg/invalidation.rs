@@ -9,7 +9,7 @@ use query_cache_core::versions::Object;
 use super::{Local, Oid, is_builtin, session};
 
 /// The caches of catalogs that functions are made of, or whose rows they read.
-const CODE: [u32; 13] = [
+const CODE: [u32; 14] = [
     AGGFNOID,
     AMOPOPID,
     AMPROCNUM,
@@ -17,6 +17,7 @@ const CODE: [u32; 13] = [
     COLLOID,
     CONVOID,
     ENUMOID,
+    LANGOID,
     OPEROID,
     TRFOID,
     TSCONFIGOID,
@@ -25,18 +26,28 @@ const CODE: [u32; 13] = [
     TSPARSEROID,
 ];
 
+/// Changes with most DDL. A child that leaves a parent without columns sends no other message than
+/// the one for `pg_depend`, which names no row.
+pub const DEPENDENCIES: Object = Object::Definition(PG_DEPEND);
+const PG_DEPEND: Oid = 2608;
+
+/// Changes when this transaction writes to `pg_constraint`. A commit names the rows instead.
+pub const OWN_CONSTRAINTS: Object = Object::Definition(PG_CONSTRAINT);
+const PG_CONSTRAINT: Oid = 2606;
+
 /// The object that a write to this catalog changes, among those that [`listen`] does not report.
 pub fn of_catalog(catalog: Oid) -> Option<Object> {
     match catalog {
         // pg_authid, pg_auth_members
         1260 | 1261 => Some(Object::Roles),
+        PG_CONSTRAINT => Some(OWN_CONSTRAINTS),
         // pg_inherits: a parent gets no message when it loses a child, and its new plans do not name the child.
         2611 => Some(Object::Database),
         // pg_opclass
         2616 => Some(Object::Database),
         // The catalogs of `CODE`, in its order.
-        2600 | 2602 | 2603 | 2605 | 3456 | 2607 | 3501 | 2617 | 3576 | 3602 | 3603 | 3600
-        | 3601 => Some(Object::Code),
+        2600 | 2602 | 2603 | 2605 | 3456 | 2607 | 3501 | 2612 | 2617 | 3576 | 3602 | 3603
+        | 3600 | 3601 => Some(Object::Code),
         _ => None,
     }
 }
@@ -73,7 +84,7 @@ fn catalog_row(cache: u32, hash: u32, database: Oid) -> Option<Change> {
         PROCOID | TYPEOID | OPEROID if is_builtin(oid) => Object::Database,
         // A new default class changes how a built-in type is compared, in queries that have no code.
         CLAOID => Object::Database,
-        TYPEOID | NAMESPACEOID => Object::Definition(oid),
+        TYPEOID | NAMESPACEOID | CONSTROID => Object::Definition(oid),
         TYPENAMENSP | NAMESPACENAME => Object::Name(hash),
         PROCOID => Object::Code,
         _ if CODE.contains(&cache) => Object::Code,
@@ -99,7 +110,10 @@ pub fn decode(message: &SharedInvalidationMessage) -> Option<Change> {
                 catalog_row(cache as u32, message.cc.hashValue, message.cc.dbId.to_u32())
             }
             pg_sys::SHAREDINVALRELCACHE_ID => relation(message.rc.relId, message.rc.dbId.to_u32()),
-            // The others say that a file moved, which changes no row.
+            pg_sys::SHAREDINVALSNAPSHOT_ID if message.sn.relId.to_u32() == PG_DEPEND => {
+                Some((DEPENDENCIES, message.sn.dbId.to_u32()))
+            }
+            // The others say that a file moved or a comment changed, which changes no row.
             _ => None,
         }
     }

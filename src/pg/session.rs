@@ -57,6 +57,20 @@ pub fn standard_strings() -> bool {
     unsafe { pg_sys::standard_conforming_strings }
 }
 
+/// Does `work` as `role`, in the way that a SECURITY DEFINER function does.
+pub fn as_role<R>(role: Oid, work: impl FnOnce() -> R) -> R {
+    let (mut outer, mut context) = Default::default();
+    // SAFETY: they read and set globals. After an error, the abort puts the role back.
+    unsafe {
+        pg_sys::GetUserIdAndSecContext(&mut outer, &mut context);
+        let local = pg_sys::SECURITY_LOCAL_USERID_CHANGE as i32;
+        pg_sys::SetUserIdAndSecContext(role.into(), context | local);
+        let result = work();
+        pg_sys::SetUserIdAndSecContext(outer, context);
+        result
+    }
+}
+
 /// When the configuration was last read; it tells one reload from the next.
 #[inline]
 pub fn reload_time() -> i64 {

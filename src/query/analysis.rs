@@ -9,7 +9,7 @@ use super::{Inputs, compiled, key, libraries, relations};
 use crate::pg::catalog::{self, Kind};
 use crate::pg::plan::{Plan, Query};
 use crate::pg::tree::{Expression, Flow, Item, Relations, SessionValue, Stop, Visitor};
-use crate::pg::{Oid, session};
+use crate::pg::{Oid, invalidation, session};
 use crate::reason::{Cause, Reason};
 
 /// Keying a longer statement would cost more than a hit is likely to save.
@@ -181,6 +181,8 @@ impl Analysis {
         let relation = relations::check(oid)?;
         if relation.kind == Kind::Stored && with_children && relation.has_children {
             relations::check_temporary_children(oid)?;
+            self.objects
+                .extend((!relation.has_columns(oid)).then_some(invalidation::DEPENDENCIES));
         }
         self.relations.push(oid);
         self.objects.push(Object::Definition(oid));

@@ -84,7 +84,7 @@ fn with_parts(oid: Oid) -> Inputs {
         };
         inputs |= data_type(oid, &found);
         if found.is_domain {
-            catalog::domain_checks(oid, |_| inputs |= Inputs::UNPARSABLE);
+            catalog::domain_checks(oid, |_, _| inputs |= Inputs::UNPARSABLE);
         }
         found.parts.retain(|part| !types.contains(part));
         types.append(&mut found.parts);

@@ -77,6 +77,8 @@ fn changes_to_tables_and_views_are_seen() {
     let attached = &format!("{parted} {attach}");
     let child = "CREATE TABLE child (LIKE t); INSERT INTO child VALUES (4, 1);";
     let inherit = "ALTER TABLE child INHERIT t";
+    let bare = "CREATE TABLE bare (); ALTER TABLE t INHERIT bare";
+    let leave = "ALTER TABLE t NO INHERIT bare";
     assert_changes_are_seen(
         &[
             ("", "TABLE t", "ALTER TABLE t ADD w int DEFAULT 7"),
@@ -123,6 +125,17 @@ fn changes_to_tables_and_views_are_seen() {
                 "ALTER TABLE child NO INHERIT t",
             ),
             (&format!("{child} {inherit}"), SUM, "DROP TABLE child"),
+            (bare, "SELECT count(*) FROM bare", leave),
+            (
+                "CREATE TABLE bare (v int); ALTER TABLE bare DROP v; ALTER TABLE t INHERIT bare",
+                "SELECT count(*) FROM bare",
+                leave,
+            ),
+            (
+                bare,
+                "SELECT count(*) FROM bare",
+                &format!("BEGIN; {leave}; PREPARE TRANSACTION 'x';; COMMIT PREPARED 'x'"),
+            ),
             (parted, "TABLE p", attach),
             (
                 &format!(
@@ -219,6 +232,25 @@ fn changes_to_functions_and_types_are_seen() {
         ],
         true,
     );
+}
+
+#[test]
+fn the_name_of_a_domain_check_that_a_function_reports_is_current() {
+    let setup = "CREATE DOMAIN d AS int CONSTRAINT old CHECK (VALUE < 0);
+        CREATE FUNCTION f(i int) RETURNS text IMMUTABLE LANGUAGE plpgsql
+            AS 'BEGIN RETURN i::d; EXCEPTION WHEN check_violation THEN RETURN SQLERRM; END'";
+    let query = "SELECT f(v) FROM t";
+    let rename = "ALTER DOMAIN d RENAME CONSTRAINT old TO renamed";
+    assert_changes_are_seen(&[(setup, query, rename)], true);
+
+    let (_server, mut s) = start();
+    s.run(setup).warm(query);
+    s.run("CREATE TABLE unrelated (v int CHECK (v > 0))");
+    s.assert_hit(query);
+    s.run("BEGIN").run(rename);
+    assert!(s.rows(query).to_string().contains("renamed"));
+    s.run("ROLLBACK");
+    assert!(!s.rows(query).to_string().contains("renamed"));
 }
 
 #[test]

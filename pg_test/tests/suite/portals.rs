@@ -7,6 +7,7 @@ use crate::support::{TABLES, each, start};
 
 const SETUP: &str = "
     CREATE ROLE bob;
+    CREATE DOMAIN zone AS text CHECK (set_config('timezone', VALUE, true) IS NOT NULL);
     CREATE INDEX t_v ON t (v);
     CREATE TYPE mood AS ENUM ('sad');
     CREATE TABLE moods AS SELECT 'sad'::mood AS m FROM t;
@@ -20,11 +21,28 @@ const TIMES: &str = "SELECT (timestamptz '2024-01-01 00:00+00' + v * interval '1
 
 /// Binds `query` to `portal` in a transaction. A step is a number of rows to fetch, or a statement
 /// in which `@` stands for the portal's name. Those use portals of their own, to spare the unnamed one.
-fn play(wire: &mut Wire, portal: &str, query: &str, steps: &[&str]) -> Vec<Reply> {
+/// Another session runs a step that begins with `other:`. `call:` and `bind:` change a setting
+/// without a statement: by a fast-path call, and by the check of a parameter's domain.
+/// `observe` is called after that Bind, and on either side of a last run of the query.
+fn play(
+    server: &Server,
+    wire: &mut Wire,
+    portal: &str,
+    (query, steps): (&str, &[&str]),
+    mut observe: impl FnMut(),
+) -> Vec<Reply> {
     wire.run("BEGIN");
     let mut replies = vec![wire.parse("", query, &[]).bind(portal, "", &[], &[]).sync()];
+    observe();
     for step in steps {
+        let words = Vec::from_iter(step.split(' '));
         replies.push(match step.parse() {
+            _ if words[0] == "other:" => server.wire().query(&words[1..].join(" ")).ok(),
+            _ if words[0] == "call:" => set_by_fast_path(wire, words[1], words[2]),
+            _ if words[0] == "bind:" => {
+                wire.parse("", "SELECT $1::zone", &[]);
+                wire.bind("zone", "", &words[1..], &[]).sync().ok()
+            }
             Ok(count) => wire.execute(portal, count).sync(),
             Err(_) => {
                 wire.parse("", &step.replace('@', portal), &[]);
@@ -37,8 +55,22 @@ fn play(wire: &mut Wire, portal: &str, query: &str, steps: &[&str]) -> Vec<Reply
     }
     replies.push(wire.query("TABLE t FOR SHARE"));
     replies.push(wire.query("ROLLBACK"));
+    observe();
     replies.push(wire.query(query));
+    observe();
     replies
+}
+
+fn set_by_fast_path(wire: &mut Wire, setting: &str, value: &str) -> Reply {
+    const SET_CONFIG: u32 = 2078;
+    let mut call = SET_CONFIG.to_be_bytes().to_vec();
+    call.extend([0, 0, 0, 3]);
+    for argument in [setting, value, "true"] {
+        call.extend((argument.len() as u32).to_be_bytes());
+        call.extend(argument.bytes());
+    }
+    call.extend([0, 0]);
+    wire.send(b'F', &call).reply().ok()
 }
 
 /// Plays each case cold and then warm, on a named portal and on the unnamed one.
@@ -57,13 +89,18 @@ fn assert_as_plain(cases: &[(&str, &[&str])]) {
             s.run("SELECT query_cache.invalidate()");
             let (mut ours, mut theirs) = (cached.wire(), plain.wire());
             for is_warm in [false, true] {
-                let hits = s.stat("hits");
+                // A hit that goes on to run its plan is taken back, so count each as it is found.
+                let mut hits = vec![s.stat("hits")];
+                let count = || hits.push(s.stat("hits"));
                 assert_eq!(
-                    play(&mut ours, portal, query, steps),
-                    play(&mut theirs, portal, query, steps),
+                    play(&cached, &mut ours, portal, (query, steps), count),
+                    play(&plain, &mut theirs, portal, (query, steps), || ()),
                     "portal {portal:?}, warm: {is_warm}"
                 );
-                assert!(!is_warm || s.stat("hits") >= hits + 2);
+                assert!(!is_warm || hits[1] > hits[0], "Bind did not hit");
+                // Another session's change may end the entry.
+                let is_alone = !steps.iter().any(|step| step.starts_with("other:"));
+                assert!(!is_warm || !is_alone || hits[3] > hits[2], "no hit after");
             }
         }
     });
@@ -116,6 +153,104 @@ fn what_changes_between_bind_and_execute_reaches_no_entry_and_fails_no_query() {
         ),
         ("TABLE t", &["DELETE FROM t", "0"]),
     ]);
+}
+
+#[test]
+fn a_portal_still_follows_its_session_after_another_has_changed_a_definition() {
+    let (grant, tokyo) = (
+        "other: GRANT SELECT ON t TO bob",
+        "SET timezone = 'Asia/Tokyo'",
+    );
+    let code = "other: CREATE OR REPLACE FUNCTION f() RETURNS int RETURN 1";
+    assert_as_plain(&[
+        (TIMES, &[grant, tokyo, "0"]),
+        (TIMES, &[grant, "call: timezone Asia/Tokyo", "0"]),
+        (
+            "SELECT current_user FROM t",
+            &[grant, "SET ROLE bob", "0", "RESET ROLE"],
+        ),
+        (
+            "SELECT current_user FROM moods WHERE m = 'sad'",
+            &[code, "SET ROLE bob", "0", "RESET ROLE"],
+        ),
+        (
+            "TABLE t",
+            &[grant, "SAVEPOINT s", "TRUNCATE t", "ROLLBACK TO s", "0"],
+        ),
+        ("TABLE t", &["1", grant, "SELECT zero('@')", "0"]),
+    ]);
+}
+
+#[test]
+fn what_another_session_takes_away_after_bind_fails_no_portal() {
+    let (server, mut s) = start();
+    let query = "SELECT f(v), current_setting('timezone') FROM t WHERE id = 1";
+    let mut wire = server.wire();
+    s.run("CREATE ROLE bob");
+    wire.run("SET ROLE bob; SET timezone = 'UTC'");
+    for (change, zone, expected) in [
+        ("REVOKE SELECT ON t FROM bob", "Japan", ["10", "Japan"]),
+        ("DROP FUNCTION f", "UTC", ["10", "UTC"]),
+        (
+            "CREATE OR REPLACE FUNCTION f(int) RETURNS int IMMUTABLE RETURN 0",
+            "UTC",
+            ["10", "UTC"],
+        ),
+    ] {
+        s.run("GRANT SELECT ON t TO bob");
+        s.run("CREATE OR REPLACE FUNCTION f(int) RETURNS int IMMUTABLE RETURN $1");
+        wire.extended(query, &[], &[]).ok();
+        let hits = s.stat("hits");
+        wire.run("BEGIN");
+        wire.parse("", query, &[])
+            .bind("", "", &[], &[])
+            .sync()
+            .ok();
+        assert!(s.stat("hits") > hits, "{change}");
+        s.run(change);
+        wire.parse("", &format!("SET timezone = '{zone}'"), &[]);
+        wire.bind("set", "", &[], &[]).execute("set", 0).sync().ok();
+        let reply = wire.execute("", 0).sync().ok();
+        let row = reply.tagged(b'D').next().unwrap().values();
+        assert_eq!(row, expected.map(|text| Some(text.as_bytes())), "{change}");
+        wire.run("ROLLBACK");
+    }
+}
+
+#[test]
+fn a_setting_changed_after_bind_without_a_statement_applies() {
+    assert_as_plain(&[
+        (TIMES, &["call: timezone Asia/Tokyo", "0"]),
+        (TIMES, &["bind: Asia/Tokyo", "0"]),
+        (
+            "SELECT current_user FROM t",
+            &["call: role bob", "0", "RESET ROLE"],
+        ),
+    ]);
+}
+
+#[test]
+fn only_the_clients_own_execute_is_served() {
+    let (server, mut s) = start();
+    s.run(
+        "CREATE FUNCTION copy_total() RETURNS void LANGUAGE plpgsql
+             AS $$ BEGIN EXECUTE 'CREATE TABLE copied AS EXECUTE total'; END $$;
+         PREPARE total AS SELECT sum(v) FROM t; PREPARE calls AS SELECT copy_total();
+         SET query_cache.max_staleness = '1h'",
+    );
+    s.assert_cached("EXECUTE total");
+    server.session().run("UPDATE t SET v = 0");
+    for copy in [
+        "CREATE TABLE copied AS EXECUTE total",
+        "EXECUTE calls",
+        "DO $$ DECLARE n bigint; BEGIN
+             EXECUTE 'EXECUTE total' INTO n; CREATE TABLE copied AS SELECT n;
+         END $$",
+    ] {
+        assert_eq!(s.run(copy).rows("TABLE copied"), "0", "{copy}");
+        s.run("DROP TABLE copied");
+    }
+    assert_eq!(s.rows("EXECUTE total"), "60");
 }
 
 #[test]
@@ -210,20 +345,11 @@ fn a_setting_changed_by_a_fast_path_call_reaches_no_entry() {
     let query = "SELECT timestamptz '2024-01-01 00:00+00'";
     // The next hit is the one that encodes the rows.
     let expected = s.assert_cached(query);
-    let mut call = (s.number("SELECT 'set_config'::regproc::oid") as u32)
-        .to_be_bytes()
-        .to_vec();
-    call.extend([0, 0, 0, 3]);
-    for argument in ["timezone", "Asia/Tokyo", "true"] {
-        call.extend((argument.len() as u32).to_be_bytes());
-        call.extend(argument.bytes());
-    }
-    call.extend([0, 0]);
     let mut wire = server.wire();
     for portal in ["", "p"] {
         wire.run("BEGIN");
         wire.parse("", query, &[]).bind(portal, "", &[], &[]);
-        wire.send(b'F', &call).reply().ok();
+        set_by_fast_path(&mut wire, "timezone", "Asia/Tokyo");
         assert!(wire.execute(portal, 0).sync().text().ends_with("+09"));
         wire.run("COMMIT");
         assert_eq!(s.assert_hit(query), &*expected.to_string());

@@ -54,6 +54,14 @@ impl Drop for Row {
     }
 }
 
+/// Whether there is a relation, type, schema, constraint or function with this OID.
+pub fn exists(oid: Oid) -> bool {
+    use Cache::{CONSTROID, NAMESPACEOID, PROCOID, RELOID, TYPEOID};
+    [RELOID, TYPEOID, NAMESPACEOID, CONSTROID, PROCOID]
+        .into_iter()
+        .any(|cache| Row::find(cache, oid).is_some())
+}
+
 fn name(data: &pg_sys::NameData) -> String {
     // SAFETY: a name ends with a zero byte.
     to_utf8(unsafe { value::c_bytes(data.data.as_ptr()) })

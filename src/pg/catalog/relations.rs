@@ -28,6 +28,15 @@ pub struct Relation {
     pub(super) columns: i16,
 }
 
+impl Relation {
+    /// Whether it has a column that has not been dropped.
+    pub fn has_columns(&self, oid: Oid) -> bool {
+        // SAFETY: a catalog look-up. A dropped column has no type.
+        (1..=self.columns)
+            .any(|column| unsafe { pg_sys::get_atttype(oid.into(), column) } != pg_sys::InvalidOid)
+    }
+}
+
 pub fn relation(oid: Oid) -> Option<Relation> {
     let row = Row::find(Cache::RELOID, oid)?;
     // SAFETY: a pg_class row.

@@ -79,10 +79,11 @@ fn cast_function(from: Oid, to: pg_sys::Oid) -> Oid {
     function.to_u32()
 }
 
-/// Shows `read` each CHECK expression of a domain, as it was written: not yet simplified.
-pub fn domain_checks(domain: Oid, mut read: impl FnMut(Expression<'_>)) {
+/// Shows `read` the OID and expression of each CHECK of a domain, as written: not yet simplified.
+pub fn domain_checks(domain: Oid, mut read: impl FnMut(Oid, Expression<'_>)) {
     let lock = pg_sys::AccessShareLock as c_int;
-    // SAFETY: a scan of pg_constraint by its index on contypid; conbin holds a node tree.
+    // SAFETY: a scan of pg_constraint by its index on contypid. A row starts with its OID, and
+    // conbin holds a node tree.
     unsafe {
         let table = pg_sys::table_open(pg_sys::Oid::from(CONSTRAINTS), lock);
         let column = |name: &std::ffi::CStr| pg_sys::get_attnum(CONSTRAINTS.into(), name.as_ptr());
@@ -110,7 +111,10 @@ pub fn domain_checks(domain: Oid, mut read: impl FnMut(Expression<'_>)) {
             }
             let text = pg_sys::SysCacheGetAttr(Cache::CONSTROID as c_int, tuple, source, &mut null);
             if !null {
-                read(stored_tree(text));
+                read(
+                    *pg_sys::heap_tuple_get_struct::<Oid>(tuple),
+                    stored_tree(text),
+                );
             }
         }
         pg_sys::systable_endscan(scan);

@@ -1,5 +1,6 @@
 //! A statement in the executor, and the portal that runs it.
 
+pub mod calls;
 pub mod portal;
 
 use std::ffi::{c_int, c_void};

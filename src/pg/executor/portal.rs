@@ -37,6 +37,18 @@ impl Portal {
         self.get().visible && unsafe { *self.get().name } != 0
     }
 
+    /// Whether a Bind made it, so that other messages can come before it runs.
+    #[inline]
+    pub fn is_bound(self) -> bool {
+        self.get().visible
+    }
+
+    /// Whether it runs a prepared statement for some form of `EXECUTE`.
+    #[inline]
+    pub fn is_of_execute(self) -> bool {
+        !self.get().visible && !self.get().cplan.is_null()
+    }
+
     /// Whether it waits for a fetch. One that has failed no longer owns any resources.
     pub fn is_ready(self) -> bool {
         self.get().status == PortalStatus::PORTAL_READY

@@ -161,14 +161,17 @@ pub fn run(executor: Executor, next: Run, sender: &mut Sender<'_>) {
 }
 
 /// Moves the executor of the active `portal` from the scan node to the real plan, under the same
-/// snapshot. Other extensions have seen the statement start, and do not see it again.
+/// snapshot. Other extensions have seen the statement start, and do not see it again. The table
+/// privileges were checked then, too.
 pub fn restart(executor: Executor, portal: Portal, real: Plan) {
     // SAFETY: a second executor like the first, in the portal's memory. Once it has started, the
     // two descriptors trade contents, so that the portal's own has the new one and the old one ends.
     unsafe {
         let desc = executor.0;
+        let mut plan = *real.get();
+        compat::waive_privileges(&mut plan);
         let other = pg_sys::CreateQueryDesc(
-            real.0,
+            list::allocate(plan),
             (*desc).sourceText,
             (*desc).snapshot,
             null_mut(),

@@ -9,7 +9,7 @@ use rustc_hash::FxHashSet;
 use super::{Findings, Subject as Visited, literals};
 use crate::pg::bodies::{self, Call, Inlined};
 use crate::pg::tree::{Expression, Flow, Item, Obstacle, SessionValue, Stop, Visitor};
-use crate::pg::{Oid, catalog, is_builtin};
+use crate::pg::{Oid, catalog, invalidation, is_builtin};
 use crate::query::Inputs;
 use crate::query::facts::{self, Facts, Subject};
 use crate::reason::{Cause, Reason};
@@ -146,7 +146,10 @@ impl Inspector {
         }
         let outer = std::mem::take(&mut self.found.inputs);
         let mut walked = Ok(());
-        catalog::domain_checks(domain, |check| {
+        catalog::domain_checks(domain, |oid, check| {
+            // A body can catch the error that names the check, and a rename leaves the type alone.
+            let name = [Object::Definition(oid), invalidation::OWN_CONSTRAINTS];
+            self.found.objects.extend(name);
             if walked.is_ok() {
                 walked = self.walk(check, Place::Catalog);
             }

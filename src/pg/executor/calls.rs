@@ -1,0 +1,70 @@
+//! Notices calls of functions that no statement makes: a fast-path call, or the check of a domain
+//! as a parameter is bound. They can change a setting between Bind and Execute.
+//!
+//! PostgreSQL announces each to `object_access_hook`. Every statement would pay for a hook that
+//! stayed, so ours is there only while a portal needs it.
+
+use std::cell::Cell;
+use std::ffi::{c_int, c_void};
+
+use pgrx::pg_sys::{self, ObjectAccessType, object_access_hook_type};
+
+use crate::pg::Local;
+
+static NEXT: Local<Cell<object_access_hook_type>> = Local::new(Cell::new(None));
+/// How many need the hook. One that could not take it out stays counted.
+static LISTENERS: Local<Cell<u32>> = Local::new(Cell::new(0));
+static HEARD: Local<Cell<u64>> = Local::new(Cell::new(0));
+/// One address for the hook, which a function's name does not promise.
+static HOOK: object_access_hook_type = Some(on_access);
+
+unsafe extern "C-unwind" fn on_access(
+    access: ObjectAccessType::Type,
+    class: pg_sys::Oid,
+    object: pg_sys::Oid,
+    part: c_int,
+    argument: *mut c_void,
+) {
+    HEARD.set(HEARD.get() + u64::from(access == ObjectAccessType::OAT_FUNCTION_EXECUTE));
+    if let Some(next) = NEXT.get() {
+        // SAFETY: the arguments are passed on as they came; this frame has nothing to drop.
+        unsafe { next(access, class, object, part, argument) }
+    }
+}
+
+/// A number that each call raises while there is a [`Listener`].
+#[inline]
+pub fn heard() -> u64 {
+    HEARD.get()
+}
+
+/// Listens until it is dropped.
+pub struct Listener(());
+
+impl Listener {
+    #[inline]
+    pub fn start() -> Listener {
+        if LISTENERS.replace(LISTENERS.get() + 1) == 0 {
+            // SAFETY: a global of the backend's one thread.
+            NEXT.set(unsafe { (&raw mut pg_sys::object_access_hook).replace(HOOK) });
+        }
+        Listener(())
+    }
+}
+
+impl Drop for Listener {
+    #[inline]
+    fn drop(&mut self) {
+        let address = |hook: object_access_hook_type| hook.map(|hook| hook as *const ());
+        // SAFETY: a global of the backend's one thread.
+        unsafe {
+            match LISTENERS.get() {
+                // A library that was loaded meanwhile calls our hook from its own.
+                1 if address(pg_sys::object_access_hook) != address(HOOK) => return,
+                1 => pg_sys::object_access_hook = NEXT.get(),
+                _ => {}
+            }
+        }
+        LISTENERS.set(LISTENERS.get() - 1);
+    }
+}
