@@ -98,6 +98,8 @@ fn what_was_meant_as_a_hint_and_cannot_be_read_is_malformed() {
         ("query_cache_off", "query_cache_"),
         ("query_cache → off", "query_cache"),
         ("query_cache.max_staleness = 0", "query_cache."),
+        ("query_cache.stale = 0", "query_cache."),
+        ("query_cache_ttl = 60s", "query_cache_"),
         ("qeury_cache: off", "qeury_cache:"),
         ("query_cahce: stale=0", "query_cahce:"),
         ("query_caching: off", "query_caching:"),
@@ -132,6 +134,9 @@ fn a_mention_says_nothing() {
         "query-cache: off-peak report",
         "query_cache_refresh",
         "query_cache_size = 0",
+        "query_cache.tag = 1 and",
+        "query_cache_ttl = 60",
+        "Query cache. Tag: v2",
         "pg_query_cache: benchmark",
         "query_cache on this table is slow",
         "no query cache is used here",
@@ -142,5 +147,43 @@ fn a_mention_says_nothing() {
         assert_eq!(before(comment), Ok(Hints::default()), "{comment}");
         let inner = hints(&format!("SELECT /* {comment} */ 1"));
         assert_eq!(inner, Ok(Hints::default()), "{comment}");
+    }
+}
+
+#[test]
+fn a_hint_that_is_commented_out_loosens_nothing() {
+    for form in ["/* -- @ */", "/*--@*/", "-- -- @\n", "/* * -- @ */"] {
+        let read = |hint| hints(&format!("{} SELECT 1", form.replace('@', hint))).unwrap();
+        for hint in [
+            "query_cache: stale=1h",
+            "FORCE QUERY CACHE",
+            "query_cache: what",
+        ] {
+            assert_eq!(read(hint), Hints::default(), "{form}");
+        }
+        assert_eq!(read("query_cache: off").mode, Some(false), "{form}");
+    }
+    for text in [
+        "---- query_cache: on\nSELECT 1",
+        "/*-----\n query_cache: on */ SELECT 1",
+    ] {
+        assert_eq!(hints(text).unwrap().mode, Some(true), "{text}");
+    }
+}
+
+#[test]
+fn hints_do_not_depend_on_the_current_rules_for_strings() {
+    for (text, mode) in [
+        (r"SELECT 'C:\', ' /* query_cache: on */ '", None),
+        (r"SELECT 'it\'s /* query_cache: what */'", None),
+        (r"SELECT 'C:\' /* query_cache: on */", Some(true)),
+        (r"SELECT 'it\'s' /* query_cache: on */", Some(true)),
+        // Both readings are valid SQL.
+        (r"SELECT '\' -- query_cache: tag=x'", Some(false)),
+    ] {
+        for standard in [true, false] {
+            let found = statement(text.as_bytes(), 0, 0, standard).hints;
+            assert_eq!(found.unwrap().mode, mode, "{text}");
+        }
     }
 }

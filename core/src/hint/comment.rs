@@ -3,12 +3,14 @@
 //! An ignored hint can serve a stale row, so what can be read is read, and what was plainly meant
 //! as a hint is malformed.
 
+use std::time::Duration;
+
 use memchr::{memchr2_iter, memmem};
 
 use super::cursor::{Cursor, QUOTES};
 use super::fold::{Decode, Folded};
 use super::lexer::{comment_end, is_space};
-use super::parse::{Fault, Hints, Malformed};
+use super::parse::{Fault, Hints, Malformed, duration};
 
 /// What may open a comment, as in `/**`, `/*+` and `/*!`.
 const DECORATION: &[u8] = b"*-+!#@";
@@ -40,24 +42,55 @@ pub fn read(comment: &[u8], decode: Decode, hints: &mut Hints) -> Result<(), Mal
     let folded = Folded::new(inner, decode);
     let mut text = Cursor(&folded.text);
     text.skip_blanks(DECORATION);
+    let opening = &folded.text[..folded.text.len() - text.0.len()];
+    if !is_commented_out(opening, comment[0] == b'-') {
+        return read_text(text, &folded, hints);
+    }
+    // Dashes may be mere ornament, so what only asks for caution still counts.
+    let mut said = Hints::default();
+    if read_text(text, &folded, &mut said).is_ok() {
+        if said.mode == Some(false) {
+            hints.set_mode(false);
+        }
+        hints.stale = said.stale.filter(Duration::is_zero).or(hints.stale);
+    }
+    Ok(())
+}
+
+/// Whether a comment's first word, which follows `opening`, has a `--` of its own on its line.
+fn is_commented_out(mut opening: &[u8], is_line_comment: bool) -> bool {
+    while is_line_comment && let [b'-', rest @ ..] = opening {
+        opening = rest;
+    }
+    let mut parts = opening.rsplit(|byte| !DECORATION.contains(byte) && !b" \t".contains(byte));
+    parts
+        .next()
+        .is_some_and(|last| last.windows(2).any(|pair| pair == b"--"))
+}
+
+fn read_text(
+    mut text: Cursor<'_>,
+    folded: &Folded<'_>,
+    hints: &mut Hints,
+) -> Result<(), Malformed> {
     if let Some(on) = phrase(text) {
         hints.set_mode(on);
         return Ok(());
     }
     let start = text.0;
     if let Some(marker) = Marker::take(&mut text) {
-        let tried = Hints::default().read_words(text, &folded);
-        let is_readable = marker.spelling != Spelling::Mistyped && marker.sign != Sign::Odd;
+        let tried = Hints::default().read_words(text, folded);
+        let is_readable = marker.spelling != Spelling::Mistyped && !marker.has_odd_sign();
         let is_exact = marker.spelling == Spelling::Exact && marker.sign == Sign::Colon;
         if is_exact || (is_readable && (tried.is_ok() || marker.is_meant(text))) {
-            return hints.read_words(text, &folded);
+            return hints.read_words(text, folded);
         }
         if marker.is_meant(text) {
             let typed = folded.as_typed(start[..start.len() - text.0.len()].trim_ascii());
             return Err(Malformed::new(typed, Fault::Marker));
         }
     }
-    match misplaced(&folded) {
+    match misplaced(folded) {
         Some(marker) => Err(Malformed::new(folded.as_typed(marker), Fault::Misplaced)),
         None => Ok(()),
     }
@@ -105,6 +138,8 @@ enum Spelling {
 enum Sign {
     /// Or an equals sign.
     Colon,
+    /// A full stop or an underscore, as in a longer name or between sentences.
+    Link,
     /// Other punctuation, or characters that are not known.
     Odd,
     None,
@@ -125,13 +160,17 @@ impl Marker {
         } else {
             text.skip_blanks(b"");
             let odd = text.take_while(|byte| !byte.is_ascii() || b"_-.,;(>:=".contains(&byte));
-            if odd.is_empty() {
-                Sign::None
-            } else {
-                Sign::Odd
+            match odd {
+                b"" => Sign::None,
+                b"." | b"_" => Sign::Link,
+                _ => Sign::Odd,
             }
         };
         Some(Marker { spelling, sign })
+    }
+
+    fn has_odd_sign(&self) -> bool {
+        matches!(self.sign, Sign::Link | Sign::Odd)
     }
 
     /// Whether the words after it ask for something that it would do harm to ignore.
@@ -151,11 +190,17 @@ impl Marker {
         let (is_one_word, has_colon) =
             (self.spelling != Spelling::Spaced, self.sign == Sign::Colon);
         match &word[..] {
+            // It may be a column or a variable, unless it is given a length of time.
+            b"ttl" | b"stale" | b"tag" if self.sign == Sign::Link => {
+                word != b"tag"
+                    && (text.take_sign(b'=') || text.take_sign(b':'))
+                    && duration(Some(text.take_value()), &mut text).is_some()
+            }
             b"ttl" | b"stale" | b"tag" | b"max_staleness" if has_value => true,
             b"ttl" | b"stale" | b"tag" | b"refresh" => is_one_word && has_colon,
             b"off" => is_one_word || has_colon || ends_clause,
             b"false" | b"no" | b"none" | b"never" | b"0" | b"disable" | b"disabled" | b"skip"
-            | b"bypass" => self.sign != Sign::Odd && ends_clause,
+            | b"bypass" => !self.has_odd_sign() && ends_clause,
             _ => has_colon && ends_clause && (is_near(&word, b"off") || is_near(&word, b"refresh")),
         }
     }

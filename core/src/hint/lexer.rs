@@ -85,6 +85,16 @@ impl Iterator for Lexer<'_> {
     }
 }
 
+/// False only if the parser refuses a text: something is left open, or a backslash stands in code.
+pub fn is_well_formed(text: &[u8], standard_strings: bool) -> bool {
+    // What is left open swallows this semicolon.
+    let text = [text, b"\n;"].concat();
+    let last = Lexer::new(&text, standard_strings).try_fold(Kind::Other, |_, token| {
+        (text[token.start] != b'\\').then_some(token.kind)
+    });
+    last == Some(Kind::Semicolon)
+}
+
 pub fn is_space(byte: u8) -> bool {
     matches!(byte, b' ' | b'\t'..=b'\r')
 }

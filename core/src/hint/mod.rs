@@ -13,7 +13,7 @@ use std::ops::Range;
 
 pub use fold::{Decode, decode_utf8};
 use lexer::{Kind, Lexer, is_space};
-use memchr::{memchr2, memmem, memrchr, memrchr3};
+use memchr::{memchr, memchr2, memmem, memrchr, memrchr3};
 use parse::Fault;
 pub use parse::{Hints, MAX_TAG_BYTES, Malformed};
 
@@ -39,7 +39,8 @@ pub fn statement(source: &[u8], location: i32, len: i32, standard_strings: bool)
 ///
 /// Comments between two statements belong to the second, and those after the last
 /// semicolon to the last. The body leaves out `PREPARE name AS` and `EXPLAIN (options)`,
-/// and hints count on either side of those.
+/// and hints count on either side of those. `standard_strings` is the setting as it is now, which
+/// need not be what the parser used.
 pub fn statement_in(
     decode: Decode,
     source: &[u8],
@@ -55,7 +56,37 @@ pub fn statement_in(
     let start = after_previous_statement(&source[..start], standard_strings);
     let is_last = Lexer::new(&source[end..], standard_strings).all(|token| token.kind.is_filler());
     let end = if is_last { source.len() } else { end };
-    scan_after(&source[start..end], standard_strings, decode, wrapper_len)
+    let text = &source[start..end];
+    if memchr(b'\\', text).is_some() {
+        return scan_both_ways(text, standard_strings, decode);
+    }
+    scan_after(text, standard_strings, decode, wrapper_len)
+}
+
+/// Where a string with a backslash ends depends on the setting that the parser used. The text nearly
+/// always shows which that was. If it does not, and the hints depend on it, the cache stays out.
+#[cold]
+fn scan_both_ways(text: &[u8], standard_strings: bool, decode: Decode) -> Scanned<'_> {
+    let settings = [standard_strings, !standard_strings];
+    let [now, other] = settings.map(|standard| scan_after(text, standard, decode, wrapper_len));
+    if now == other || !lexer::is_well_formed(text, !standard_strings) {
+        return now;
+    }
+    if !lexer::is_well_formed(text, standard_strings) {
+        return other;
+    }
+    let off = Hints {
+        mode: Some(false),
+        ..Hints::default()
+    };
+    Scanned {
+        body: std::cmp::max_by_key(now.body, other.body, |body| body.len()),
+        hints: if now.hints == other.hints {
+            now.hints
+        } else {
+            Ok(off)
+        },
+    }
 }
 
 /// Whether `tail`, the start of what follows a statement, already shows that another follows.
@@ -209,8 +240,20 @@ fn after_previous_statement(before: &[u8], standard_strings: bool) -> usize {
     if !in_line_comment && !in_block_comment {
         return semicolon + 1;
     }
-    let semicolons = Lexer::new(before, standard_strings).filter(|t| t.kind == Kind::Semicolon);
-    semicolons.last().map_or(0, |token| token.end)
+    let start = |standard| {
+        let semicolons = Lexer::new(before, standard).filter(|t| t.kind == Kind::Semicolon);
+        semicolons.last().map_or(0, |token| token.end)
+    };
+    if memchr(b'\\', before).is_none() {
+        return start(standard_strings);
+    }
+    // The parser may have used either setting, and only comments follow what it took for the end.
+    let is_possible = |&at: &usize| Lexer::new(&before[at..], true).all(|t| t.kind.is_filler());
+    match [true, false].map(|standard| Some(start(standard)).filter(is_possible)) {
+        [Some(at), None] | [None, Some(at)] => at,
+        [Some(at), Some(other)] if at == other => at,
+        _ => before.len(),
+    }
 }
 
 /// The length of a leading `PREPARE name (types) AS` or `EXPLAIN options`.

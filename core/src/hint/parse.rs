@@ -123,7 +123,7 @@ fn tag(value: Option<&[u8]>, comment: &Folded<'_>) -> Option<Vec<u8>> {
 }
 
 /// A number and its unit, which may be the next word. Only zero needs none.
-fn duration(value: Option<&[u8]>, text: &mut Cursor<'_>) -> Option<Duration> {
+pub(super) fn duration(value: Option<&[u8]>, text: &mut Cursor<'_>) -> Option<Duration> {
     let value = str::from_utf8(value?).ok()?;
     let unit = value.trim_start_matches(|c: char| c.is_ascii_digit() || c == '.');
     let number: f64 = value[..value.len() - unit.len()].parse().ok()?;

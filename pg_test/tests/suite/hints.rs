@@ -152,3 +152,13 @@ fn a_near_miss_of_off_never_gets_a_stale_row() {
     s.assert_cached("SELECT /* see query_cache.rb */ sum(v) FROM t");
     assert!(s.notices().is_empty());
 }
+
+#[test]
+fn a_string_does_not_become_a_hint_when_the_rules_for_strings_change() {
+    let (_server, mut s) = start();
+    s.run("CREATE TABLE one AS SELECT 1 AS v")
+        .run(r"PREPARE p AS SELECT v FROM one WHERE 'C:\' <> ' /* query_cache: stale=1h */ '")
+        .run("SET standard_conforming_strings = off")
+        .warm("EXECUTE p");
+    assert_eq!(s.run("UPDATE one SET v = 2").value("EXECUTE p"), "2");
+}
