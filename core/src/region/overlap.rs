@@ -1,7 +1,7 @@
 //! Whether two regions may share a row.
 
 use super::shape::{Block, Term};
-use super::{MAX_COLUMNS, Piece, RegionRef, Value};
+use super::{Piece, RegionRef, Value};
 use std::cmp::Ordering;
 use std::ops::Bound;
 
@@ -30,7 +30,7 @@ pub fn overlaps<'a>(
 
 /// The same for a reader who may see only the rows in `visible`, and chose `region` itself. So that
 /// the answer tells nothing of the other rows, `region` is asked only about a block whose rows are
-/// all visible. A block that lists several values of a column may pair a visible row's with a hidden one's.
+/// proven to be all visible. Any other block that may hold a visible row counts as an overlap.
 pub fn overlaps_within<'a>(
     visible: RegionRef,
     region: RegionRef,
@@ -41,34 +41,12 @@ pub fn overlaps_within<'a>(
         order,
         budget: BUDGET,
     };
-    let mut decides = [false; MAX_COLUMNS];
-    for term in visible.blocks().flat_map(Block::terms) {
-        decides[term.column] = true;
-    }
-    let is_uniform = |block: Block| {
-        let has_one_value = |column| {
-            block
-                .terms()
-                .any(|term| term.column == column && is_one_value(term))
-        };
-        (0..MAX_COLUMNS).all(|column| !decides[column] || has_one_value(column))
-    };
-    others
-        .into_iter()
-        .flat_map(RegionRef::blocks)
-        .any(|theirs| {
-            let mut meets = |ours: RegionRef| ours.blocks().any(|ours| test.blocks(ours, theirs));
-            meets(visible) && (!is_uniform(theirs) || meets(region))
-        })
-}
-
-fn is_one_value(term: Term) -> bool {
-    let mut pieces = term.pieces();
-    let is_known = match pieces.next() {
-        Some(Piece::Point(Value::Opaque { image, .. })) => !image.is_empty(),
-        first => matches!(first, Some(Piece::Null | Piece::Point(_))),
-    };
-    is_known && pieces.next().is_none()
+    let mut blocks = others.into_iter().flat_map(RegionRef::blocks);
+    blocks.any(|theirs| {
+        visible.blocks().any(|ours| test.blocks(ours, theirs))
+            && (!visible.blocks().any(|ours| test.holds_block(ours, theirs))
+                || region.blocks().any(|ours| test.blocks(ours, theirs)))
+    })
 }
 
 struct Test<'o, O> {
@@ -108,6 +86,45 @@ impl<O: Order> Test<'_, O> {
             (Some(a), Some(b)) => !self.below(column, a.1, b.0) && !self.below(column, b.1, a.0),
             (a, b) => a.is_none() && b.is_none(),
         }
+    }
+
+    /// True only if every row of `inner` lies in `outer`.
+    fn holds_block(&mut self, outer: Block, inner: Block) -> bool {
+        outer.terms().all(|a| {
+            let mut is_held = |piece| a.pieces().any(|outer| self.holds(a.column, outer, piece));
+            inner
+                .terms()
+                .any(|b| a.column == b.column && b.pieces().all(&mut is_held))
+        })
+    }
+
+    /// True only if every value of `inner` lies in `outer`. Equal hashes prove nothing.
+    fn holds(&mut self, column: usize, outer: Piece, inner: Piece) -> bool {
+        if self.budget == 0 {
+            return false;
+        }
+        self.budget -= 1;
+        if let (Some(outer), Some(inner)) = (outer.int_hull(), inner.int_hull()) {
+            return outer.0 <= inner.0 && inner.1 <= outer.1;
+        }
+        let (low, high, value) = match (outer, inner) {
+            (Piece::Null, _) | (_, Piece::Null) => return outer == inner,
+            (Piece::Range(Bound::Unbounded, Bound::Unbounded), _) => return true,
+            (Piece::Range(low, high), Piece::Point(value)) => (low, high, value),
+            (Piece::Point(own), Piece::Point(value)) if own.key() == value.key() => {
+                (Bound::Included(own), Bound::Included(own), value)
+            }
+            _ => return false,
+        };
+        // Where the values beyond a bound end, if there are any.
+        let beyond = |bound| match bound {
+            Bound::Included(end) => Some(Bound::Excluded(end)),
+            Bound::Excluded(end) => Some(Bound::Included(end)),
+            Bound::Unbounded => None,
+        };
+        let value = Bound::Included(value);
+        beyond(low).is_none_or(|under| self.below(column, under, value))
+            && beyond(high).is_none_or(|over| self.below(column, value, over))
     }
 
     /// Whether a range that ends at `high` is known to lie below one that starts at `low`.

@@ -194,3 +194,32 @@ fn another_roles_entries_tell_nothing_either() {
         bob.assert_miss(query);
     }
 }
+
+#[test]
+fn a_hidden_row_that_cannot_be_told_from_a_visible_one_tells_nothing() {
+    let server = Server::start();
+    let colliding = server.session().value(
+        "SELECT min(n) || '|' || max(n) FROM (SELECT 't' || g FROM generate_series(1, 300000) g) names (n)
+         GROUP BY hashtext(n) HAVING count(*) > 1 ORDER BY 1 LIMIT 1",
+    );
+    let (own, other) = colliding.split_once('|').unwrap();
+    let long = "m".repeat(200);
+    for (operator, own, other) in [("=", own, other), (">=", &long, "a")] {
+        let [policy, ..] =
+            ways_to_hide(&format!("tenant {operator} current_setting('app.tenant')"));
+        let setup = format!("ALTER TABLE pay ALTER tenant TYPE text; {policy}");
+        let (mut owner, mut bob) = pay(&server, "'tenant', 'salary'", &setup);
+        bob.run(&format!("SET app.tenant = '{own}'"));
+        let hidden = format!("INSERT INTO pay VALUES ('{other}', 4)");
+        assert_eq!(
+            status_of_guesses(&mut owner, &mut bob, GUESSES[0], &hidden),
+            "miss"
+        );
+        bob.run("SET app.tenant = 'b'");
+        let visible = "INSERT INTO pay VALUES ('b', 77)";
+        assert_eq!(
+            status_of_guesses(&mut owner, &mut bob, GUESSES[1], visible),
+            "hit"
+        );
+    }
+}
