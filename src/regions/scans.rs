@@ -138,6 +138,14 @@ impl<'plan> Walk<'_, 'plan> {
             outer.extend(join.drops_unmatched_outer.then_some(of_outer));
             inner.extend(join.drops_unmatched_inner.then_some(of_inner));
         }
+        // Even a row with no match decides whether the other side runs, and how far. Only the outer
+        // side of a nested loop, which has no keys, runs the same whatever the inner side holds.
+        if !outer.is_empty() && self.plan.can_run_fail(join.inner) {
+            outer.clear();
+        }
+        if !inner.is_empty() && join.keys > 0 && self.plan.can_run_fail(join.outer) {
+            inner.clear();
+        }
         if !self.visit(join.outer, &outer, depth) {
             return false;
         }

@@ -143,3 +143,69 @@ fn working_out_a_bound_sends_no_notice_and_runs_no_check_of_a_users() {
         assert!(session.notices().is_empty());
     }
 }
+
+#[test]
+fn a_hit_hides_no_error_that_such_a_row_would_set_off_elsewhere() {
+    let server = Server::start();
+    let mut session = server.session();
+    session.run(
+        r#"CREATE TABLE o (tenant int, v int, a text COLLATE "C", b text COLLATE "POSIX", j json[]);
+           CREATE TABLE t (id int PRIMARY KEY, x int); INSERT INTO t VALUES (7, 1), (8, 1), (9, 0);
+           CREATE TABLE k (tenant int PRIMARY KEY); INSERT INTO k VALUES (7);
+           SELECT query_cache.track('o', 'tenant'), query_cache.track('k', 'tenant')"#,
+    );
+    let listed = "tenant IN (1, 2, 3, 4, 5, 6, 7, 8)";
+    let joined = "t ON id = tenant WHERE 1 / x > 0 AND id < 10";
+    let merge = "SET enable_hashjoin = off; SET enable_nestloop = off; SET enable_sort = off";
+    let cases = [
+        (
+            "",
+            format!("o WHERE v > (SELECT x FROM t) AND {listed}"),
+            "21000",
+        ),
+        (
+            "",
+            format!("o WHERE v > (SELECT 1 / (SELECT min(x) FROM t)) AND {listed}"),
+            "22012",
+        ),
+        ("", format!("o WHERE a < b AND {listed}"), "42P22"),
+        (
+            "",
+            format!("o WHERE lower(a || b) IS NULL AND {listed}"),
+            "42P22",
+        ),
+        ("", format!("o WHERE (a, 1) < (b, 1) AND {listed}"), "42P22"),
+        ("", format!("o WHERE (j, 1) < (j, 1) AND {listed}"), "42883"),
+        ("", format!("o JOIN {joined} AND id IN (7, 9)"), "22012"),
+        (merge, format!("k JOIN {joined}"), "22012"),
+    ];
+    each(&cases, |(settings, from, code)| {
+        let query = format!("SELECT tenant FROM {from}");
+        let mut session = server.session();
+        session
+            .run(&format!(
+                "DELETE FROM o; DELETE FROM k WHERE tenant > 7; {settings}"
+            ))
+            .warm(&query);
+        session.run(
+            "INSERT INTO o VALUES (900, 1, 'a', 'b', ARRAY['1'::json]); INSERT INTO k VALUES (900)",
+        );
+        session.assert_error(&format!("/* query_cache: off */ {query}"), code);
+        session.assert_error(&query, code);
+    });
+}
+
+#[test]
+fn a_subquery_that_cannot_fail_keeps_the_region() {
+    let server = Server::start();
+    let mut session = orders(&server);
+    for condition in [
+        "total >= (SELECT 1)",
+        "(total > 0 OR EXISTS (TABLE tenants))",
+    ] {
+        let query = total(&format!(
+            "{condition} AND tenant IN (2, 6, 7, 8, 9, 10, 11, 12)"
+        ));
+        assert_region(&mut session, &query, &[order(1, 1)], &[order(2, 1)]);
+    }
+}

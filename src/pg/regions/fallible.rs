@@ -1,10 +1,10 @@
-//! Whether an expression can raise an error on some row.
+//! Whether an expression or a part of a plan can raise an error on some row.
 //!
 //! A hit must not hide an error that a new row outside its region would raise. So a condition
 //! narrows a region only if nothing that can fail is evaluated before it.
 
-use super::{Expr, Plan};
-use crate::pg::list::items;
+use super::{Expr, Node, NodeKind, Plan};
+use crate::pg::list::{self, items};
 use crate::pg::subtransaction::unless_it_fails;
 use crate::pg::value;
 use pgrx::pg_sys::{self, NodeTag, Oid};
@@ -26,6 +26,59 @@ impl<'plan> Plan<'plan> {
         !unsafe { self.is_safe(expr.0, MAX_DEPTH) }
     }
 
+    /// False only if running `node` and its inputs raises no error, whatever the tables hold.
+    pub fn can_run_fail(&self, node: Node<'plan>) -> bool {
+        !self.is_safe_node(node, MAX_DEPTH)
+    }
+
+    fn is_safe_node(&self, node: Node<'plan>, depth: usize) -> bool {
+        if let Some(&can_fail) = self.fallible.borrow().get(&node) {
+            return !can_fail;
+        }
+        let Some(depth) = depth.checked_sub(1) else {
+            return false;
+        };
+        pgrx::check_for_interrupts!();
+        // SAFETY: only this node's expressions are passed.
+        let one = |expr: Expr<'plan>| unsafe { self.is_safe(expr.0, depth) };
+        let input = |input| self.is_safe_node(input, depth);
+        // SAFETY: the tag says what the node is.
+        let is_start_safe = unsafe {
+            match (*node.0).type_ {
+                NodeTag::T_SampleScan | NodeTag::T_TidScan | NodeTag::T_TidRangeScan => false,
+                NodeTag::T_Result => {
+                    let filter = (*node.0.cast::<pg_sys::Result>()).resconstantqual;
+                    Expr::list(filter.cast()).into_iter().all(one)
+                }
+                _ => true,
+            }
+        };
+        let is_safe = is_start_safe
+            && node.expressions().all(one)
+            && match self.kind(node) {
+                NodeKind::Scan(scan) => scan.conditions.into_iter().all(one),
+                NodeKind::Join(join) => {
+                    join.conditions.into_iter().all(one) && input(join.outer) && input(join.inner)
+                }
+                NodeKind::RowByRow(inputs) => inputs.into_iter().all(input),
+                NodeKind::Other(_) | NodeKind::Unknown => false,
+            };
+        self.fallible.borrow_mut().insert(node, !is_safe);
+        is_safe
+    }
+
+    /// An InitPlan runs for the first row that needs it, and most kinds fail on a second row.
+    fn is_safe_param(&self, param: &pg_sys::Param, depth: usize) -> bool {
+        param.paramkind != pg_sys::ParamKind::PARAM_EXEC
+            || self.init_plan(param.paramid).is_none_or(|link| {
+                self.body_of(link).is_some_and(|body| {
+                    (link.subLinkType == pg_sys::SubLinkType::EXISTS_SUBLINK || body.is_lone())
+                        && link.subLinkType != pg_sys::SubLinkType::ARRAY_SUBLINK
+                        && self.is_safe_node(body, depth)
+                })
+            })
+    }
+
     /// # Safety
     /// `node` is null or an expression of this plan.
     unsafe fn is_safe(&self, node: *mut pg_sys::Node, depth: usize) -> bool {
@@ -36,10 +89,16 @@ impl<'plan> Plan<'plan> {
         unsafe {
             let one = |node: *mut pg_sys::Expr| depth > 0 && self.is_safe(node.cast(), depth - 1);
             let all = |list| items(list).all(one);
+            // Where two collations conflict a call gets none, and fails once it meets a string.
+            let operand = |node: *mut pg_sys::Expr, collation: Oid| {
+                (collation != Oid::INVALID
+                    || !pg_sys::type_is_collatable(pg_sys::exprType(node.cast())))
+                    && one(node)
+            };
+            let operands = |list, collation| items(list).all(|node| operand(node, collation));
             let is_safe = match (*node).type_ {
-                NodeTag::T_Var | NodeTag::T_Const | NodeTag::T_Param | NodeTag::T_CaseTestExpr => {
-                    true
-                }
+                NodeTag::T_Var | NodeTag::T_Const | NodeTag::T_CaseTestExpr => true,
+                NodeTag::T_Param => self.is_safe_param(&*node.cast(), depth),
                 NodeTag::T_RelabelType => one((*node.cast::<pg_sys::RelabelType>()).arg),
                 NodeTag::T_NullTest => one((*node.cast::<pg_sys::NullTest>()).arg),
                 NodeTag::T_BooleanTest => one((*node.cast::<pg_sys::BooleanTest>()).arg),
@@ -47,7 +106,13 @@ impl<'plan> Plan<'plan> {
                 NodeTag::T_CoalesceExpr => all((*node.cast::<pg_sys::CoalesceExpr>()).args),
                 NodeTag::T_RowCompareExpr => {
                     let node = &*node.cast::<pg_sys::RowCompareExpr>();
-                    all(node.largs) && all(node.rargs)
+                    let pairs = items(node.largs).zip(items(node.rargs));
+                    list::oids(node.opnos).all(|operator| is_comparison(operator.into()))
+                        && pairs.zip(list::oids(node.inputcollids)).all(
+                            |((left, right), collation)| {
+                                operand(left, collation.into()) && operand(right, collation.into())
+                            },
+                        )
                 }
                 NodeTag::T_CaseExpr => {
                     let node = &*node.cast::<pg_sys::CaseExpr>();
@@ -56,16 +121,17 @@ impl<'plan> Plan<'plan> {
                 }
                 NodeTag::T_FuncExpr => {
                     let node = &*node.cast::<pg_sys::FuncExpr>();
-                    is_total(node.funcid) && all(node.args)
+                    is_total(node.funcid) && operands(node.args, node.inputcollid)
                 }
                 NodeTag::T_OpExpr | NodeTag::T_DistinctExpr | NodeTag::T_NullIfExpr => {
                     let node = &*node.cast::<pg_sys::OpExpr>();
                     (is_total(node.opfuncid) || is_comparison(node.opno) || self.is_match(node))
-                        && all(node.args)
+                        && operands(node.args, node.inputcollid)
                 }
                 NodeTag::T_ScalarArrayOpExpr => {
                     let node = &*node.cast::<pg_sys::ScalarArrayOpExpr>();
-                    (is_total(node.opfuncid) || is_comparison(node.opno)) && all(node.args)
+                    (is_total(node.opfuncid) || is_comparison(node.opno))
+                        && operands(node.args, node.inputcollid)
                 }
                 _ => false,
             };

@@ -4,7 +4,8 @@ use super::{Constant, Expr, ExprKind, Source};
 use crate::pg::executor::Executor;
 use crate::pg::list::{cells, items};
 use pgrx::pg_sys::{self, JoinType, NodeTag};
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
+use std::collections::HashMap;
 use std::marker::PhantomData;
 
 /// A plan and the parameters of one execution.
@@ -13,10 +14,13 @@ pub struct Plan<'plan> {
     pub(super) params: pg_sys::ParamListInfo,
     /// Each partition has its own copy of an expression, and one evaluation serves them all.
     pub(super) evaluated: RefCell<Vec<(Expr<'plan>, Option<Constant>)>>,
+    /// What [`Plan::can_run_fail`] has found.
+    pub(super) fallible: RefCell<HashMap<Node<'plan>, bool>>,
+    init_plans: OnceCell<HashMap<i32, &'plan pg_sys::SubPlan>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Node<'plan>(*mut pg_sys::Plan, PhantomData<&'plan ()>);
+pub struct Node<'plan>(pub(super) *mut pg_sys::Plan, PhantomData<&'plan ()>);
 
 pub enum NodeKind<'plan> {
     Scan(Scan<'plan>),
@@ -35,7 +39,7 @@ pub struct Scan<'plan> {
     pub(super) place: u32,
     /// Every row that the scan returns meets these. They are tested in this order.
     pub conditions: Vec<Expr<'plan>>,
-    /// How many of them an index tests.
+    /// How many of them only an index tests.
     pub indexed: usize,
     /// Whether other rows decide which rows it returns, as in a sample.
     pub is_positional: bool,
@@ -65,6 +69,8 @@ impl<'plan> Plan<'plan> {
             statement: unsafe { &*query.plannedstmt },
             params: query.params,
             evaluated: RefCell::default(),
+            fallible: RefCell::default(),
+            init_plans: OnceCell::new(),
         }
     }
 
@@ -91,16 +97,13 @@ impl<'plan> Plan<'plan> {
 
     /// The parameters that `node` computes once, each with a subquery that is a lone expression.
     pub fn named_expressions(&self, node: Node<'plan>) -> Vec<(i32, Expr<'plan>)> {
-        // SAFETY: `initPlan` lists SubPlan nodes, whose ids count the statement's subplans from 1.
+        // SAFETY: `initPlan` lists SubPlan nodes, each with a list of integers.
         unsafe {
             let named = |link: *mut pg_sys::SubPlan| {
                 let link = &*link;
-                let body =
-                    Node::new(items(self.statement.subplans).nth(link.plan_id as usize - 1)?)?;
-                let plan = &*body.0;
-                let is_lone = link.subLinkType == pg_sys::SubLinkType::EXPR_SUBLINK
-                    && plan.type_ == NodeTag::T_Result
-                    && plan.lefttree.is_null();
+                let body = self.body_of(link)?;
+                let is_lone =
+                    link.subLinkType == pg_sys::SubLinkType::EXPR_SUBLINK && body.is_lone();
                 // A filter can only turn the value into NULL, which equals nothing.
                 is_lone.then(|| {
                     Some((
@@ -111,6 +114,42 @@ impl<'plan> Plan<'plan> {
             };
             items((*node.0).initPlan).filter_map(named).collect()
         }
+    }
+
+    pub(super) fn body_of(&self, link: &pg_sys::SubPlan) -> Option<Node<'plan>> {
+        // SAFETY: a list of plans, which the ids count from 1.
+        let body = unsafe {
+            cells(self.statement.subplans)
+                .get(link.plan_id as usize - 1)?
+                .ptr_value
+        };
+        Node::new(body.cast())
+    }
+
+    /// The InitPlan that runs when an expression first needs the parameter, if one sets it.
+    pub(super) fn init_plan(&self, param: i32) -> Option<&'plan pg_sys::SubPlan> {
+        let find_all = || {
+            let (mut found, mut rest) = (HashMap::new(), self.roots());
+            while let Some(node) = rest.pop() {
+                // SAFETY: `initPlan` lists SubPlan nodes, each with a list of integers.
+                unsafe {
+                    for link in items::<pg_sys::SubPlan>((*node.0).initPlan) {
+                        found.extend(
+                            cells((*link).setParam)
+                                .iter()
+                                .map(|id| (id.int_value, &*link)),
+                        );
+                    }
+                }
+                match self.kind(node) {
+                    NodeKind::Join(join) => rest.extend([join.outer, join.inner]),
+                    NodeKind::RowByRow(inputs) | NodeKind::Other(inputs) => rest.extend(inputs),
+                    NodeKind::Scan(_) | NodeKind::Unknown => {}
+                }
+            }
+            found
+        };
+        self.init_plans.get_or_init(find_all).get(&param).copied()
     }
 
     pub fn kind(&self, node: Node<'plan>) -> NodeKind<'plan> {
@@ -203,7 +242,11 @@ impl<'plan> Plan<'plan> {
                 table: self.entry(place).relid.to_u32(),
                 place,
                 conditions: [Expr::list(index_conditions), Expr::list((*plan).qual)].concat(),
-                indexed: cells(index_conditions).len(),
+                indexed: match (*plan).type_ {
+                    // A lossy bitmap has them tested again, on every row of a page.
+                    NodeTag::T_BitmapHeapScan => 0,
+                    _ => cells(index_conditions).len(),
+                },
                 is_positional: (*plan).type_ == NodeTag::T_SampleScan,
                 index_columns,
             })
@@ -260,6 +303,12 @@ unsafe fn target<'plan>(list: *mut pg_sys::List, number: i16) -> Option<Expr<'pl
 impl<'plan> Node<'plan> {
     fn new(plan: *mut pg_sys::Plan) -> Option<Self> {
         (!plan.is_null()).then_some(Node(plan, PhantomData))
+    }
+
+    /// Whether it computes at most one row, from no input.
+    pub(super) fn is_lone(self) -> bool {
+        // SAFETY: a node of the plan.
+        unsafe { (*self.0).type_ == NodeTag::T_Result && (*self.0).lefttree.is_null() }
     }
 
     /// The expression of an output column, numbered from 1.
