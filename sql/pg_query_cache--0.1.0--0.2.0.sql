@@ -49,3 +49,7 @@ SELECT pg_catalog.pg_extension_config_dump('dumped_function_policies', $$WHERE f
         p.pronamespace::pg_catalog.regnamespace::pg_catalog.text IN ('pg_catalog', 'information_schema')
         OR EXISTS (SELECT FROM pg_catalog.pg_depend d WHERE (d.classid, d.objid, d.deptype) = (l.classoid, l.objoid, 'e')))
     ORDER BY 1$$);
+
+-- Default privileges may withhold these. Whoever adds a partition to a tracked table needs the first,
+-- and whoever may call stats_json() the second. The other functions keep what a DBA has decided.
+GRANT EXECUTE ON FUNCTION note_row(), database_name(oid) TO PUBLIC;

@@ -225,6 +225,25 @@ pub fn owns_relation(relation: Oid) -> bool {
     }
 }
 
+/// Whether this backend holds a lock of exactly that mode on a relation of this database.
+pub fn holds_lock(relation: Oid, mode: u32) -> bool {
+    // SAFETY: a look-up in the backend's own table of locks.
+    unsafe {
+        let tag = pg_sys::LOCKTAG {
+            locktag_field1: pg_sys::MyDatabaseId.to_u32(),
+            locktag_field2: relation,
+            locktag_type: pg_sys::LockTagType::LOCKTAG_RELATION as u8,
+            locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
+            ..Default::default()
+        };
+        by_major!(since 17 {
+            pg_sys::LockHeldByMe(&tag, mode as i32, false)
+        } else {
+            pg_sys::LockHeldByMe(&tag, mode as i32)
+        })
+    }
+}
+
 /// Whether the current role passes the plan's table and column checks.
 ///
 /// # Safety

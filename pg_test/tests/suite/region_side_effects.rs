@@ -189,3 +189,44 @@ fn a_cascade_leaves_no_event_that_stops_a_command_on_the_table() {
         assert_eq!(first_write.number("SELECT count(tenant) FROM orders"), 0);
     });
 }
+
+#[test]
+fn a_statement_that_is_skipped_locks_nothing_and_raises_nothing() {
+    let server = Server::start();
+    let mut session = server.session();
+    session
+        .run(
+            "CREATE ROLE ann; CREATE SCHEMA private; CREATE TABLE orders (id int) PARTITION BY LIST (id);
+             CREATE FOREIGN DATA WRAPPER w; CREATE SERVER s FOREIGN DATA WRAPPER w;
+             CREATE FOREIGN TABLE f PARTITION OF orders DEFAULT SERVER s",
+        )
+        .run(TRACK)
+        .run("BEGIN")
+        .run("CREATE FOREIGN TABLE IF NOT EXISTS f PARTITION OF orders DEFAULT SERVER s")
+        .run("SET ROLE ann");
+    for name in ["f", "private.f", "elsewhere.public.f"] {
+        session.run(&format!(
+            "ALTER TABLE IF EXISTS nope ATTACH PARTITION {name} DEFAULT"
+        ));
+    }
+    assert_eq!(
+        session.number("SELECT count(*) FROM pg_locks WHERE relation = 'f'::regclass"),
+        0
+    );
+}
+
+#[test]
+fn an_owner_adds_a_partition_whatever_the_default_privileges() {
+    let server = Server::start();
+    server.session().run(
+        "DROP EXTENSION pg_query_cache; ALTER DEFAULT PRIVILEGES REVOKE EXECUTE ON FUNCTIONS FROM PUBLIC;
+         CREATE EXTENSION pg_query_cache; CREATE ROLE ann LOGIN; GRANT CREATE ON SCHEMA public TO ann;
+         CREATE TABLE orders (id int) PARTITION BY LIST (id); ALTER TABLE orders OWNER TO ann",
+    ).run(TRACK);
+    server
+        .connect("postgres", "ann")
+        .run("CREATE TABLE part PARTITION OF orders DEFAULT");
+    let insert = |id| [format!("INSERT INTO orders VALUES ({id})")];
+    let query = "SELECT count(*) FROM part WHERE id = 7";
+    assert_region(&mut server.session(), query, &insert(8), &insert(7));
+}

@@ -2,7 +2,7 @@
 
 use super::layout::TRIGGER_PREFIX;
 use crate::pg::value::c_bytes;
-use crate::pg::{Oid, list};
+use crate::pg::{Oid, compat, list};
 use pgrx::{IntoDatum, Spi, pg_sys};
 use std::ffi::{CStr, CString};
 
@@ -10,6 +10,20 @@ use std::ffi::{CStr, CString};
 pub fn lock_against_writers(table: Oid) {
     // SAFETY: any id may be locked.
     unsafe { pg_sys::LockRelationOid(table.into(), pg_sys::ShareRowExclusiveLock as i32) }
+}
+
+/// The table that a finished statement found under `name` and locked in `mode`. One that `IF EXISTS`
+/// skipped has locked nothing, and another session may have taken the name since.
+///
+/// # Safety
+/// `name` is one that the statement looked up.
+pub(super) unsafe fn locked_table(name: *const pg_sys::RangeVar, mode: u32) -> Option<Oid> {
+    let (lock, missing_ok) = (pg_sys::NoLock as i32, pg_sys::RVROption::RVR_MISSING_OK);
+    // SAFETY: the caller's promise. So this look-up raises no error either.
+    let table = unsafe {
+        pg_sys::RangeVarGetRelidExtended(name, lock, missing_ok, None, std::ptr::null_mut())
+    };
+    Some(table.to_u32()).filter(|&table| compat::holds_lock(table, mode))
 }
 
 pub fn is_materialized_view(relation: Oid) -> bool {
@@ -144,16 +158,8 @@ impl ColumnRename<'_> {
             if rename.renameType != pg_sys::ObjectType::OBJECT_COLUMN {
                 return None;
             }
-            let missing_ok = pg_sys::RVROption::RVR_MISSING_OK;
-            let table = pg_sys::RangeVarGetRelidExtended(
-                rename.relation,
-                pg_sys::NoLock as i32,
-                missing_ok,
-                None,
-                std::ptr::null_mut(),
-            );
-            (table != pg_sys::InvalidOid).then(|| ColumnRename {
-                table: table.to_u32(),
+            Some(ColumnRename {
+                table: locked_table(rename.relation, pg_sys::AccessExclusiveLock)?,
                 from: CStr::from_ptr(rename.subname),
                 to: CStr::from_ptr(rename.newname),
             })

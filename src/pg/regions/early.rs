@@ -8,9 +8,10 @@
 //! - a WHEN condition of the trigger, which is false;
 //! - or for a plain UPDATE, which then need not read the old row again, a check option that is true.
 //!
-//! COPY, and the partitions that rows are routed to, fire the trigger. Those statements keep the
-//! table open until its events have fired, which rules out the same commands. A cascade that moves
-//! a row does not, but there the foreign key queues a check of its own.
+//! COPY, and the partitions that rows are routed to, fire the trigger: the executor opens those as
+//! it goes, with no hook. A statement keeps the table open until its events have fired, which rules
+//! out the same commands. A cascade does not. If it moves a row, the foreign key queues a check of
+//! its own, but if a rule makes it insert through a partitioned table, only our event is pending.
 
 use super::layout::is_named_as_ours;
 use super::trigger::{layout_for, silence};

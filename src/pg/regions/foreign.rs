@@ -8,7 +8,7 @@
 //! - in the catalog, by the statement that made it. The row stays, because a dump may name it;
 //! - for a copy made by 0.1.0 or without the preload, in the relation cache before a write is planned.
 
-use super::ddl::update_trigger;
+use super::ddl::{locked_table, update_trigger};
 use super::layout::{is_named_as_ours, tracking_of};
 use super::trigger::{NEVER_FIRES, silence};
 use super::{all_tracked, layout_of, lock_against_writers};
@@ -34,7 +34,6 @@ pub unsafe fn silence_copies(statement: *const pg_sys::Node) {
     // SAFETY: the caller's promise.
     let tables = unsafe { tables_reached(statement) };
     for table in tables.into_iter().filter(|&table| is_foreign(table)) {
-        lock_against_writers(table);
         for tracking in tracking_of(table) {
             if tracking.is_inherited && tracking.calls_our_function() {
                 let change = (pg_sys::Anum_pg_trigger_tgtype, NEVER_FIRES.into());
@@ -44,26 +43,23 @@ pub unsafe fn silence_copies(statement: *const pg_sys::Node) {
     }
 }
 
+/// The tables that may have got a copy. The foreign ones are locked against writers.
+///
 /// # Safety
 /// As for [`silence_copies`].
 unsafe fn tables_reached(statement: *const pg_sys::Node) -> Vec<Oid> {
-    // SAFETY: the tag says what the node is. The statement has locked what it names, if that exists.
+    // SAFETY: the tag says what the node is, and only names that the statement reached are looked up.
     unsafe {
-        let family = |name| {
-            let (lock, missing_ok) = (pg_sys::NoLock as i32, pg_sys::RVROption::RVR_MISSING_OK);
-            let none = std::ptr::null_mut();
-            match pg_sys::RangeVarGetRelidExtended(name, lock, missing_ok, None, none).to_u32() {
-                0 => Vec::new(),
-                table => catalog::with_descendants(table),
-            }
+        let family = |name, mode| {
+            let mut tables = locked_table(name, mode).map_or(Vec::new(), catalog::with_descendants);
+            // A child by plain inheritance gets no copy, and has not been locked.
+            tables.retain(|&table| compat::holds_lock(table, mode));
+            tables
         };
         match (*statement).type_ {
             NodeTag::T_CreateTrigStmt => match &*statement.cast::<pg_sys::CreateTrigStmt>() {
                 create if create.row && is_named_as_ours(create.trigname) => {
-                    let mut tables = family(create.relation);
-                    // Only a partition gets a copy, and only a partition has been locked.
-                    tables.retain(|&table| pg_sys::get_rel_relispartition(table.into()));
-                    tables
+                    family(create.relation, pg_sys::ShareRowExclusiveLock)
                 }
                 _ => Vec::new(),
             },
@@ -74,21 +70,29 @@ unsafe fn tables_reached(statement: *const pg_sys::Node) -> Vec<Oid> {
                 }
                 let schema = pg_sys::RangeVarGetCreationNamespace(create.relation);
                 let table = pg_sys::get_relname_relid((*create.relation).relname, schema);
-                // With IF NOT EXISTS, it may be another role's table.
-                let is_own = |&table: &Oid| is_foreign(table) && compat::owns_relation(table);
-                Vec::from_iter(Some(table.to_u32()).filter(is_own))
+                // With IF NOT EXISTS, it may have been there before.
+                let is_locked =
+                    |&table: &Oid| compat::holds_lock(table, pg_sys::AccessExclusiveLock);
+                Vec::from_iter(Some(table.to_u32()).filter(is_locked))
             }
             NodeTag::T_AlterTableStmt => {
                 let alter = &*statement.cast::<pg_sys::AlterTableStmt>();
                 list::items::<pg_sys::AlterTableCmd>(alter.cmds)
                     .filter(|&step| (*step).subtype == pg_sys::AlterTableType::AT_AttachPartition)
-                    .flat_map(|step| family((*(*step).def.cast::<pg_sys::PartitionCmd>()).name))
+                    .filter(|_| {
+                        locked_table(alter.relation, pg_sys::ShareUpdateExclusiveLock).is_some()
+                    })
+                    .map(|step| (*(*step).def.cast::<pg_sys::PartitionCmd>()).name)
+                    .flat_map(|name| family(name, pg_sys::AccessExclusiveLock))
                     .collect()
             }
             NodeTag::T_AlterExtensionStmt => {
                 let name = (*statement.cast::<pg_sys::AlterExtensionStmt>()).extname;
                 match value::c_bytes(name) {
-                    b"pg_query_cache" => all_tracked().into_keys().collect(),
+                    b"pg_query_cache" => (all_tracked().into_keys())
+                        .filter(|&table| is_foreign(table))
+                        .inspect(|&table| lock_against_writers(table))
+                        .collect(),
                     _ => Vec::new(),
                 }
             }
