@@ -2,11 +2,12 @@
 //! as a parameter is bound. They can change a setting between Bind and Execute.
 //!
 //! PostgreSQL announces each to `object_access_hook`. Every statement would pay for a hook that
-//! stayed, so ours is there only while a portal needs it.
+//! stayed, so ours is there only while a portal or a [`Ban`] needs it.
 
 use std::cell::Cell;
 use std::ffi::{c_int, c_void};
 
+use pgrx::pg_guard;
 use pgrx::pg_sys::{self, ObjectAccessType, object_access_hook_type};
 
 use crate::pg::Local;
@@ -15,6 +16,7 @@ static NEXT: Local<Cell<object_access_hook_type>> = Local::new(Cell::new(None));
 /// How many need the hook. One that could not take it out stays counted.
 static LISTENERS: Local<Cell<u32>> = Local::new(Cell::new(0));
 static HEARD: Local<Cell<u64>> = Local::new(Cell::new(0));
+static IS_BANNED: Local<Cell<bool>> = Local::new(Cell::new(false));
 /// One address for the hook, which a function's name does not promise.
 static HOOK: object_access_hook_type = Some(on_access);
 
@@ -25,7 +27,16 @@ unsafe extern "C-unwind" fn on_access(
     part: c_int,
     argument: *mut c_void,
 ) {
-    HEARD.set(HEARD.get() + u64::from(access == ObjectAccessType::OAT_FUNCTION_EXECUTE));
+    #[pg_guard]
+    extern "C-unwind" fn refuse() {
+        pgrx::error!("analysing the body of a function would call another");
+    }
+    if access == ObjectAccessType::OAT_FUNCTION_EXECUTE {
+        match IS_BANNED.get() {
+            true => refuse(),
+            false => HEARD.set(HEARD.get() + 1),
+        }
+    }
     if let Some(next) = NEXT.get() {
         // SAFETY: the arguments are passed on as they came; this frame has nothing to drop.
         unsafe { next(access, class, object, part, argument) }
@@ -66,5 +77,26 @@ impl Drop for Listener {
             }
         }
         LISTENERS.set(LISTENERS.get() - 1);
+    }
+}
+
+/// Makes each call an error until it is dropped.
+pub struct Ban {
+    was_banned: bool,
+    _listener: Listener,
+}
+
+impl Ban {
+    pub fn start() -> Ban {
+        Ban {
+            was_banned: IS_BANNED.replace(true),
+            _listener: Listener::start(),
+        }
+    }
+}
+
+impl Drop for Ban {
+    fn drop(&mut self) {
+        IS_BANNED.set(self.was_banned);
     }
 }
