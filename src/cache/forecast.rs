@@ -132,7 +132,7 @@ fn examine(query: &Query, text: &[u8]) -> Result<(Analysis, Plan), Reason> {
     if analysis.inputs.contains(Inputs::BODY) {
         history::drop_outdated_plans(planning::catch_up());
     }
-    let watch = Watch::start(analysis.inputs);
+    let watch = Watch::start_before_hooks(analysis.inputs);
     let plan = query.plan();
     let verdict = watch.finish(analysis.inputs, &analysis.guarded_functions);
     // Whether an entry exists says what others have run.

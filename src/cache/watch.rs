@@ -30,9 +30,19 @@ struct Seen {
     context: Option<Context>,
 }
 
+impl Seen {
+    /// Whether the plans of SQL functions may be older than this query. An expression of PL/pgSQL
+    /// keeps those of its calls until the transaction ends.
+    fn may_have_saved_plans(&self) -> bool {
+        compat::SAVES_SQL_PLANS || !self.functions.is_empty()
+    }
+}
+
 /// Of the innermost watch. Empty until there is something to note, as there is not for most queries.
 static SEEN: Local<RefCell<Option<Box<Seen>>>> = Local::new(RefCell::new(None));
 static IS_WATCHING: Local<Cell<bool>> = Local::new(Cell::new(false));
+/// Whether the next statement to reach the planner hook is the watched one itself.
+static IS_OWN_NEXT: Local<Cell<bool>> = Local::new(Cell::new(false));
 
 /// `note` must not call PostgreSQL, which may run a function.
 fn with_seen<R>(note: impl FnOnce(&mut Seen) -> R) -> R {
@@ -56,6 +66,13 @@ impl Watch {
             invalidation::forget_domain_checks();
         }
         Watch::nested()
+    }
+
+    /// For a statement that is about to be planned through the whole chain of hooks.
+    pub fn start_before_hooks(inputs: Inputs) -> Watch {
+        let watch = Watch::start(inputs);
+        IS_OWN_NEXT.set(true);
+        watch
     }
 
     fn nested() -> Watch {
@@ -108,9 +125,10 @@ impl Watch {
 
     #[cold]
     fn add_up(&self, seen: Seen, heard: Option<Reason>) -> (Option<Reason>, Findings) {
+        let may_be_saved = seen.may_have_saved_plans();
         let (mut found, caller) = (seen.found, session::role());
         for statement in seen.statements {
-            if !history::add_run(statement, compat::SAVES_SQL_PLANS, caller, &mut found) {
+            if !history::add_run(statement, may_be_saved, caller, &mut found) {
                 found.refuse(Cause::Unreviewed);
             }
         }
@@ -134,6 +152,7 @@ impl Drop for Watch {
     #[inline]
     fn drop(&mut self) {
         let own = SEEN.take();
+        IS_OWN_NEXT.set(false);
         let Some(outer) = self.outer.take() else {
             workers::report_to(Process::me())
                 .is_wanted
@@ -155,6 +174,11 @@ impl Drop for Watch {
 #[inline]
 pub fn is_watching() -> bool {
     IS_WATCHING.get()
+}
+
+/// For the planner hook, under a watch.
+pub fn is_own_statement() -> bool {
+    IS_OWN_NEXT.replace(false)
 }
 
 fn on_call(function: &Compiled) {
@@ -196,7 +220,12 @@ pub fn note_query(executor: Executor) {
         let statement = (key, known.unwrap_or_else(Context::now));
         let mut found = Findings::default();
         let is_added = history::is_fleeting(key)
-            && history::add_run(statement, compat::SAVES_SQL_PLANS, 0, &mut found);
+            && history::add_run(
+                statement,
+                with_seen(|seen| seen.may_have_saved_plans()),
+                0,
+                &mut found,
+            );
         with_seen(|seen| {
             seen.context = Some(statement.1);
             match is_added {

@@ -78,6 +78,9 @@ unsafe extern "C-unwind" fn planner(
             let next = || NEXT.get()(tree, text, options, params);
             let query = || Query::new(tree, text, params);
             if watch::is_watching() {
+                if watch::is_own_statement() {
+                    return next();
+                }
                 guarded(|| watch::note_relations(query().own_relations()));
             }
             if is_select && is_nested(text) && query().own_relations().next().is_none() {

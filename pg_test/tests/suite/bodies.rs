@@ -120,6 +120,10 @@ fn a_body_with_a_hidden_input_is_never_stored() {
             "DECLARE r text; BEGIN EXECUTE 'SELECT ran' || 'dom() * 0' INTO r; RETURN r; END",
             "random",
         ),
+        (
+            "DECLARE n t.v% /* of a column */ TYPE := x; BEGIN RETURN n; END",
+            "declarations",
+        ),
         ("DECLARE m mine := 'a'; BEGIN RETURN m; END", "mine"),
         ("DECLARE s secret := ROW(x); BEGIN RETURN s; END", "reveal"),
         (

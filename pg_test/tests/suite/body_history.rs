@@ -324,3 +324,49 @@ fn a_plan_that_keeps_the_old_type_of_a_field_stores_nothing() {
         }
     });
 }
+
+#[test]
+fn an_sql_functions_plan_from_earlier_in_the_transaction_stores_nothing() {
+    let server = Server::start();
+    let mut old = server.session();
+    old.run(TABLES).run(
+        "CREATE FUNCTION g(x int) RETURNS int IMMUTABLE SECURITY DEFINER LANGUAGE sql
+             AS $$SELECT date '01/02/2020' + x - date '2020-01-01'$$",
+    );
+    old.run(&function(
+        "f(x int) RETURNS int",
+        "plpgsql",
+        "BEGIN RETURN g(x); END",
+    ));
+    old.run("BEGIN; SET LOCAL DateStyle = dmy").run(CALL);
+    old.run("SET LOCAL DateStyle = mdy").run(CALL).run("COMMIT");
+    assert_eq!(
+        server.session().run("SET DateStyle = mdy").warm(CALL),
+        "11\n21\n31"
+    );
+}
+
+#[test]
+fn a_plan_that_keeps_the_field_of_another_record_stores_nothing() {
+    let server = Server::start();
+    let cases = [
+        ("r record", "BEGIN RETURN r.n::numeric(9); END"),
+        (
+            "given record",
+            "DECLARE r record; BEGIN r := given; RETURN r.n::numeric(9); END",
+        ),
+    ];
+    each(&cases, |(argument, body)| {
+        let mut old = server.session();
+        old.run("DROP FUNCTION IF EXISTS f");
+        old.run(&function(
+            &format!("f({argument}) RETURNS text"),
+            "plpgsql",
+            body,
+        ));
+        let query = "SELECT f(z) FROM (SELECT 3.33::numeric(9, 2) AS n) AS z";
+        old.run("SELECT f(z) FROM (SELECT 3::numeric(9) AS n) AS z");
+        assert_eq!(old.run(query).rows(query), "3.33");
+        assert_eq!(server.session().assert_computed(query), "3");
+    });
+}

@@ -6,6 +6,7 @@ mod harmless;
 mod names;
 mod plpgsql;
 mod plugin;
+mod records;
 mod sql;
 
 pub use calls::{Call, conversion, has_cast_function};

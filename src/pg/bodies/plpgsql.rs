@@ -72,7 +72,7 @@ impl Compiled {
         ManuallyDrop::new(Compiled(function))
     }
 
-    fn get(&self) -> &PLpgSQL_function {
+    pub(super) fn get(&self) -> &PLpgSQL_function {
         // SAFETY: it is running or counted.
         unsafe { &*self.0 }
     }
@@ -120,7 +120,7 @@ impl Compiled {
         (0..self.get().ndatums).filter_map(variable).collect()
     }
 
-    fn datum(&self, number: i32) -> Option<*mut pg_sys::PLpgSQL_datum> {
+    pub(super) fn datum(&self, number: i32) -> Option<*mut pg_sys::PLpgSQL_datum> {
         let function = self.get();
         // SAFETY: the array has that many.
         (0..function.ndatums)

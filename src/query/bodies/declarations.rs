@@ -5,13 +5,15 @@ use crate::pg::bodies::{self, Compiled};
 use crate::pg::{Oid, catalog, guc, is_builtin};
 use crate::reason::Cause;
 
-/// Refuses a function unless a new session would compile `source` to the same variables.
+/// Refuses a function unless a new session would compile `source` to the same variables, and plan the
+/// use of their fields alike.
 pub fn check(it: &mut Inspector, function: &Compiled, source: &[u8]) -> Inspected {
     let text = catalog::to_utf8(source).to_lowercase().replace('"', "");
     let dense: String = text.split_whitespace().collect();
     let conflict = guc::placeholder(c"plpgsql.variable_conflict");
-    let mut is_as_new = !dense.contains("%type")
-        && (dense.contains("#variable_conflict") || conflict == function.variable_conflict());
+    let mut is_as_new = !["%type", "%/*", "%--"].iter().any(|it| dense.contains(it))
+        && function.has_fixed_records()
+        && (dense.starts_with("#variable_conflict") || conflict == function.variable_conflict());
     let variables = function.variables();
     let names = (variables.iter()).map(|one| catalog::to_utf8(one.name).to_lowercase());
     let names: Vec<String> = names.collect();

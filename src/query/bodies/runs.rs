@@ -58,6 +58,10 @@ impl Runs {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn append(&mut self, mut other: Runs) {
         self.0.append(&mut other.0);
     }
