@@ -26,6 +26,7 @@ use crate::result::{Encode, Head, Rows, Words};
 use crate::settings;
 use crate::shared::counters::{self, Counter};
 use crate::shared::{self, tables, versions};
+use crate::standby::Side;
 use crate::writes::OwnWrites;
 
 /// An entry gets its encoded rows, which double its size, at the hit after this many.
@@ -57,8 +58,6 @@ pub struct Hit {
     position: Cell<Position>,
     real: Real,
     was_restarted: bool,
-    /// The real plan was made after a definition had changed, and may have inlined the new one.
-    was_planned_late: bool,
     has_fetched: bool,
     was_interrupted: bool,
     serial: Serial,
@@ -144,7 +143,6 @@ impl Hit {
             position: Cell::default(),
             real,
             was_restarted: false,
-            was_planned_late: false,
             has_fetched: false,
             was_interrupted: false,
             serial,
@@ -180,11 +178,9 @@ impl Hit {
     #[cold]
     fn reconsider(&mut self, next: Run) -> Rest {
         let is_damaged = self.is_damaged();
-        // Another session's change reaches a plan that was made before it. A plan made after it
-        // could inline what PostgreSQL's would not have, so the entry is nearer to that.
         let is_same = !is_damaged
             && self.attempt.key_still_holds()
-            && (self.would_plan_late() || self.has_same_definitions())
+            && self.has_same_definitions()
             && (!self.was_interrupted
                 || OwnWrites::now().is_ok_and(|own| !own.has_catalog_changes()));
         // A function that fetches can change a setting between two fetches, and no hook sees that.
@@ -268,7 +264,13 @@ impl Hit {
     /// executor that is about to run.
     pub fn prepare_for(&mut self, by: Option<Executor>) -> Rest {
         let (executor, portal) = (self.attempt.executor, self.attempt.portal);
-        if !portal.is_ready() {
+        let asks_for_row = by.is_some_and(|by| nodes::is_current_of(by, portal.name()));
+        // Only a utility command can notice a portal that has sent all of its rows. And the planner
+        // may be running a function that has settings of its own, before the statement itself runs.
+        let can_wait = by.is_some()
+            && !asks_for_row
+            && (portal.is_at_end() || !self.attempt.key_still_holds());
+        if !portal.is_ready() || can_wait {
             return Rest::FromEntry;
         }
         if self.can_start_real() {
@@ -284,15 +286,13 @@ impl Hit {
         }
         // The query's functions must not run with the rights of a SECURITY DEFINER function.
         let (may_run, position) = (session::role() == self.role, self.position.get());
-        if may_run && self.real == Real::Started {
+        if may_run && self.real == Real::Started && self.has_same_bodies() {
             if portal.enter(executor, || position.catch_up(executor)) {
                 return Rest::FromPlan;
             }
             self.real = Real::Diverged;
         }
-        if by.is_some_and(|by| nodes::is_current_of(by, portal.name()))
-            && !(may_run && portal.enter(executor, || position.find_row(executor)))
-        {
+        if asks_for_row && !(may_run && portal.enter(executor, || position.find_row(executor))) {
             report::fail(
                 ERRCODE_INVALID_CURSOR_STATE,
                 format!(
@@ -305,14 +305,6 @@ impl Hit {
         Rest::FromEntry
     }
 
-    /// Whether a definition that has changed by now is, or would be, in the real plan.
-    fn would_plan_late(&self) -> bool {
-        match self.real {
-            Real::NotStarted => self.attempt.stand_in.real().is_none(),
-            _ => self.was_planned_late,
-        }
-    }
-
     fn has_same_definitions(&self) -> bool {
         let stamps = &self.attempt.lookup.entry.stamps;
         let is_kept =
@@ -320,8 +312,18 @@ impl Hit {
         stamps.iter().all(is_kept)
     }
 
+    /// Whether the functions that the plan calls, inlines or folds are as they were at the lookup.
+    fn has_same_bodies(&self) -> bool {
+        let statement = Note(self.attempt.stand_in.note()).statement();
+        let code = Side::now().slot_of(Object::Code);
+        let is_kept = |&stamp: &u64| Stamp(stamp).slot() != code || versions::is_current(stamp);
+        statement.is_ok_and(|it| !it.inputs.contains(Inputs::BODY))
+            || self.attempt.lookup.entry.stamps.iter().all(is_kept)
+    }
+
     /// Whether the real plan can be made and started without an error that it would not have raised
-    /// at the lookup. Its tables have been locked since; its functions and types have not.
+    /// at the lookup, and would read the same. Its tables have been locked since; its functions and
+    /// types have not.
     fn can_start_real(&self) -> bool {
         if self.real != Real::NotStarted {
             return false;
@@ -346,13 +348,18 @@ impl Hit {
             !stand_in.plan.relations().any(is_view)
                 || session::as_role(self.role, || stand_in.plan.is_readable())
         };
-        (stand_in.real().is_some() || may_plan())
+        // A table's lock does not keep it from gaining or losing a child.
+        let has_same_children = || {
+            let has_children =
+                |(_, oid, _)| catalog::relation(oid).is_none_or(|it| it.has_children);
+            self.has_same_definitions() || !stand_in.plan.relations().any(has_children)
+        };
+        (stand_in.real().is_some() || (self.has_same_bodies() && has_same_children() && may_plan()))
             && Note(stand_in.note()).statement().is_ok_and(is_intact)
     }
 
     fn start_real(&mut self) {
         let executor = self.attempt.executor;
-        self.was_planned_late = self.would_plan_late() && !self.has_same_definitions();
         session::as_role(self.role, || {
             let real = executor.real_plan(self.attempt.stand_in);
             replay::restart(executor, self.attempt.portal, real);

@@ -173,7 +173,8 @@ impl Ticket {
             };
             if left_us == 0
                 || stalled > STALLED_POLLS
-                || (activity == Activity::WaitsForLock && is_blocked_by_a_waiter(owner))
+                || (activity == Activity::WaitsForLock
+                    && (wait::timeouts::limits_lock_waits() || is_blocked_by_a_waiter(owner)))
             {
                 return;
             }

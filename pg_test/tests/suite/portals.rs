@@ -16,7 +16,12 @@ const SETUP: &str = "
     CREATE FUNCTION back(c refcursor) RETURNS void LANGUAGE plpgsql
         AS $$ DECLARE r record; BEGIN FETCH PRIOR FROM c INTO r; END $$;
     CREATE FUNCTION zero(c refcursor) RETURNS void LANGUAGE plpgsql
-        AS $$ BEGIN UPDATE t SET v = 0 WHERE CURRENT OF c; END $$;";
+        AS $$ BEGIN UPDATE t SET v = 0 WHERE CURRENT OF c; END $$;
+    CREATE FUNCTION leaf(x int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN x; END';
+    CREATE FUNCTION inlined(x int) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT leaf(x)';
+    CREATE FUNCTION called(x int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN leaf(x); END';
+    CREATE FUNCTION pathless() RETURNS int STABLE SET search_path = '' LANGUAGE plpgsql
+        AS 'BEGIN RETURN (SELECT min(id) FROM public.t); END';";
 const TIMES: &str = "SELECT (timestamptz '2024-01-01 00:00+00' + v * interval '1h')::text FROM t";
 
 /// Binds `query` to `portal` in a transaction. A step is a number of rows to fetch, or a statement
@@ -215,6 +220,55 @@ fn what_another_session_takes_away_after_bind_fails_no_portal() {
         assert_eq!(row, expected.map(|text| Some(text.as_bytes())), "{change}");
         wire.run("ROLLBACK");
     }
+}
+
+#[test]
+fn a_portal_is_not_planned_or_run_under_the_settings_of_another_statements_function() {
+    let estimated = "SELECT v FROM t WHERE id = pathless()";
+    assert_as_plain(&[
+        ("SELECT called(v) FROM t", &["1", estimated, "0"]),
+        ("SELECT inlined(v) FROM t", &["0", estimated]),
+        ("SELECT inlined(v) FROM t", &[estimated, "0"]),
+    ]);
+}
+
+#[test]
+fn a_partition_or_body_that_came_after_bind_reaches_no_portal_and_fails_no_statement() {
+    let (server, mut s) = start();
+    let mut wire = server.wire();
+    let cases = [
+        ("TABLE p", "ALTER TABLE p ATTACH PARTITION late DEFAULT"),
+        (
+            "SELECT f(k) FROM p",
+            "CREATE OR REPLACE FUNCTION f(int) RETURNS int IMMUTABLE RETURN 0",
+        ),
+        (
+            "SELECT k + f(0) FROM p",
+            "CREATE OR REPLACE FUNCTION f(int) RETURNS int IMMUTABLE RETURN 1 / $1",
+        ),
+    ];
+    each(&cases, |(query, change)| {
+        for first_count in [0, 1] {
+            s.run(
+                "DROP TABLE IF EXISTS p, late; CREATE TABLE p (k int) PARTITION BY LIST (k);
+                 CREATE TABLE early PARTITION OF p FOR VALUES IN (1, 2); INSERT INTO p VALUES (1), (2);
+                 CREATE TABLE late AS SELECT 7 AS k;
+                 CREATE OR REPLACE FUNCTION f(int) RETURNS int IMMUTABLE RETURN $1",
+            );
+            wire.extended(query, &[], &[]).ok();
+            let hits = s.stat("hits");
+            wire.run("BEGIN");
+            wire.parse("", query, &[]).bind("", "", &[], &[]);
+            let first = wire.execute("", first_count).sync().ok().text();
+            assert!(s.stat("hits") > hits);
+            s.run(change);
+            wire.parse("", "SET LOCAL work_mem = '9MB'", &[]);
+            wire.bind("set", "", &[], &[]).execute("set", 0).sync().ok();
+            let rest = wire.execute("", 0).sync().ok().text();
+            assert_eq!(format!("{first}\n{rest}").trim(), "1\n2");
+            wire.run("ROLLBACK");
+        }
+    });
 }
 
 #[test]

@@ -251,3 +251,17 @@ fn cheap_queries_never_wait() {
     );
     assert_eq!(s.stat("shared_waits"), 0);
 }
+
+#[test]
+fn a_session_with_a_lock_timeout_does_not_wait_for_one_that_waits_for_a_lock() {
+    let (server, _s) = start_with(&[PATIENT]);
+    let mut pause = Pause::new(&server);
+    let leader = pause.hold(server.session(), "before_store", SLOW);
+    let mut impatient = server.session();
+    impatient.run("SET lock_timeout = '1min'");
+    assert_eq!(impatient.rows(SLOW), "12000000");
+    assert_eq!(impatient.last().status, "miss");
+    assert_eq!(impatient.stat("shared_waits"), 1);
+    pause.release();
+    leader.finish();
+}

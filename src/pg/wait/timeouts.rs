@@ -49,3 +49,9 @@ impl Drop for Suspended {
         }
     }
 }
+
+/// Whether the session has a `lock_timeout`, which only PostgreSQL's own wait can raise.
+pub fn limits_lock_waits() -> bool {
+    // SAFETY: reads a setting's variable.
+    unsafe { pg_sys::LockTimeout > 0 }
+}
