@@ -5,7 +5,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::bodies::{self, Findings, history};
 use super::facts::{self, Facts, Subject};
-use super::{Inputs, compiled, key, libraries, relations};
+use super::{Inputs, compiled, key, libraries, projections, relations};
 use crate::pg::catalog::{self, Kind};
 use crate::pg::plan::{Plan, Query};
 use crate::pg::tree::{Expression, Flow, Item, Relations, SessionValue, Stop, Visitor};
@@ -86,6 +86,10 @@ impl Analysis {
             self.inputs = learned.fold(self.inputs, Inputs::union);
             // They decide what the rest of the key holds, and another session may not know them.
             self.key_prefix.extend(self.inputs.bits().to_le_bytes());
+        }
+        // PostGIS's own query looks for its operator along the search path.
+        if projections::are_read(self.inputs) {
+            self.inputs |= Inputs::SEARCH_PATH | Inputs::CODE;
         }
         if self.inputs.converts_despite(Inputs::UNPRINTABLE)
             || self.inputs.converts_despite(Inputs::UNPARSABLE)

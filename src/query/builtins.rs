@@ -8,9 +8,9 @@ use pgrx::pg_sys::{F_QUOTE_LITERAL_TEXT, F_QUOTE_NULLABLE_TEXT, F_TEXTCAT};
 
 use super::extensions::lists;
 use super::{Inputs, compiled};
-use crate::pg::Oid;
 use crate::pg::catalog::{self, Function, Volatility};
 use crate::pg::tree::{Expression, Flow, Item, SessionValue, Stop, Visitor};
+use crate::pg::{Oid, compat};
 use crate::reason::{Cause, Reason};
 
 struct Group {
@@ -130,6 +130,7 @@ const CAST_TO_TEXT: [(&str, Oid); 4] = [
 /// For a built-in that is written in SQL: what its body reads. PostgreSQL checks the privilege to
 /// execute each function in it, and a hit cannot, so every role must have that.
 pub fn inputs_of_sql(oid: Oid, function: &Function) -> Result<Inputs, Reason> {
+    const PUBLIC: Oid = 0;
     let callee = |callee: Oid| {
         let found = catalog::function(callee).ok_or(Cause::Unreviewed)?;
         compiled::require_allowed(callee, &found)?;
@@ -146,6 +147,10 @@ pub fn inputs_of_sql(oid: Oid, function: &Function) -> Result<Inputs, Reason> {
             .iter()
             .find(|(name, _)| *name == function.name)
             .ok_or_else(|| compiled::blame(function))?;
+        // Its text is parsed as the caller.
+        if !compat::may_use_schema_as(PUBLIC, function.schema) {
+            return Err(Cause::Denied.into());
+        }
         let mut inputs = callee(inner)? | Inputs::PRINTS | Inputs::CASTS_TO_TEXT | Inputs::CODE;
         // A cluster that an early minor release made looks for the operator along the search path.
         let is_qualified = function.source.windows(2).all(|pair| pair != b" |");

@@ -11,7 +11,7 @@ use query_cache_core::versions::{Object, SlotId};
 use super::{Inputs, relations};
 use crate::pg::catalog::{self, Kind};
 use crate::pg::snapshot::Snapshot;
-use crate::pg::{Local, Oid};
+use crate::pg::{Local, Oid, compat, session};
 use crate::reason::{Cause, Reason};
 use crate::shared::versions;
 use crate::standby::Side;
@@ -44,6 +44,7 @@ pub fn depend(objects: &mut Vec<Object>) -> Result<(), Reason> {
             return Err(Cause::HiddenRead.of_relation(table));
         }
         objects.extend([Object::Definition(table), Object::Rows(table)]);
+        objects.extend(catalog::schema_of_table(table).map(Object::Definition));
     }
     objects.sort_unstable();
     objects.dedup();
@@ -65,8 +66,14 @@ pub fn note_read(table: Oid) {
     });
 }
 
-/// Refuses a backend that may remember projections that the table no longer has.
+/// Refuses a role that could not look the table up, and a backend that may remember projections
+/// that the table no longer has.
 pub fn require_current() -> Result<(), Reason> {
+    let tables = catalog::relations_named(TABLE).into_iter();
+    let may_use = |schema| compat::may_use_schema_as(session::role(), schema);
+    if !tables.filter_map(catalog::schema_of_table).all(may_use) {
+        return Err(Cause::Denied.into());
+    }
     match READ.get() {
         Read::Nothing => Ok(()),
         Read::Version(id, version) if versions::slot(id).version() == version => Ok(()),

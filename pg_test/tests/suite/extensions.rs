@@ -378,3 +378,21 @@ fn postgis_results_follow_spatial_ref_sys_and_no_session_shares_what_it_remember
             .assert_error(EASTING, "42501");
     });
 }
+
+#[test]
+fn a_role_that_may_not_look_up_spatial_ref_sys_gets_no_projected_result() {
+    with("postgis", |server, s| {
+        s.run(SPOTS).run(&format!(
+            "CREATE SCHEMA open; CREATE VIEW open.easting AS {EASTING}; CREATE ROLE ann;
+             GRANT USAGE ON SCHEMA open TO ann; GRANT SELECT ON open.easting TO ann;
+             REVOKE USAGE ON SCHEMA public FROM PUBLIC; SET search_path = open"
+        ));
+        assert_eq!(
+            s.run("TABLE easting").assert_cached("TABLE easting"),
+            "111319"
+        );
+        let mut ann = server.session();
+        ann.run("SET search_path = open; SET ROLE ann");
+        ann.assert_error("TABLE easting", "42501");
+    });
+}

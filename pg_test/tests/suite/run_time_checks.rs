@@ -232,3 +232,33 @@ fn a_set_clause_that_can_fail_for_some_callers_is_not_cached() {
         };
     });
 }
+
+#[test]
+fn a_hit_does_not_get_round_a_limit_or_the_usage_of_pg_catalog() {
+    let (_server, mut s) = start();
+    s.run(ROLES).run(
+        "CREATE VIEW joined AS SELECT text 'a' || id FROM t; GRANT SELECT ON joined TO ann; SET work_mem = 64",
+    );
+    let cases = [
+        (
+            "SELECT count(*) FROM generate_series(1, 20000)",
+            "SET temp_file_limit = 0",
+            "53400",
+        ),
+        (
+            "SELECT jsonb_typeof((repeat('[', 3000) || id::text || repeat(']', 3000))::jsonb) FROM t",
+            "SET max_stack_depth = 100",
+            "54001",
+        ),
+        (
+            "TABLE joined",
+            "REVOKE USAGE ON SCHEMA pg_catalog FROM PUBLIC; SET ROLE ann",
+            DENIED,
+        ),
+    ];
+    each(&cases, |(query, limit, code)| {
+        s.assert_cached(query);
+        s.run(limit).assert_error(query, code);
+        s.run("RESET ROLE; RESET temp_file_limit; RESET max_stack_depth");
+    });
+}

@@ -15,6 +15,11 @@ pub fn is_named(table: Oid, schema: &CStr, name: &CStr) -> bool {
     }
 }
 
+pub fn schema_of_table(table: Oid) -> Option<Oid> {
+    // SAFETY: a look-up that gives 0 for a table that is gone.
+    Some(unsafe { pg_sys::get_rel_namespace(table.into()) }.to_u32()).filter(|&oid| oid != 0)
+}
+
 /// Whether every role may read it, and sees the same rows.
 pub fn is_open_to_all(table: Oid) -> bool {
     let Some(row) = Row::find(Cache::RELOID, table) else {
