@@ -7,7 +7,7 @@ use std::cell::Cell;
 
 use pgrx::PgSqlErrorCode::ERRCODE_INVALID_CURSOR_STATE;
 use query_cache_core::admission::Yield;
-use query_cache_core::versions::{Object, Stamp};
+use query_cache_core::versions::{Object, SlotId, Stamp};
 
 use super::attempt::Attempt;
 use super::gate;
@@ -178,9 +178,10 @@ impl Hit {
     #[cold]
     fn reconsider(&mut self, next: Run) -> Rest {
         let is_damaged = self.is_damaged();
+        // Only a plan that was started before another session's change takes it as PostgreSQL's would.
         let is_same = !is_damaged
             && self.attempt.key_still_holds()
-            && self.has_same_definitions()
+            && (self.real != Real::Started || self.changed_definitions().next().is_none())
             && (!self.was_interrupted
                 || OwnWrites::now().is_ok_and(|own| !own.has_catalog_changes()));
         // A function that fetches can change a setting between two fetches, and no hook sees that.
@@ -286,7 +287,7 @@ impl Hit {
         }
         // The query's functions must not run with the rights of a SECURITY DEFINER function.
         let (may_run, position) = (session::role() == self.role, self.position.get());
-        if may_run && self.real == Real::Started && self.has_same_bodies() {
+        if may_run && self.real == Real::Started && self.has_same_meaning() {
             if portal.enter(executor, || position.catch_up(executor)) {
                 return Rest::FromPlan;
             }
@@ -305,57 +306,49 @@ impl Hit {
         Rest::FromEntry
     }
 
-    fn has_same_definitions(&self) -> bool {
-        let stamps = &self.attempt.lookup.entry.stamps;
-        let is_kept =
-            |&stamp: &u64| !Stamp(stamp).slot().is_catalog() || versions::is_current(stamp);
-        stamps.iter().all(is_kept)
+    fn changed_definitions(&self) -> impl Iterator<Item = SlotId> {
+        (self.attempt.lookup.entry.stamps.iter())
+            .filter(|&&stamp| Stamp(stamp).slot().is_catalog() && !versions::is_current(stamp))
+            .map(|&stamp| Stamp(stamp).slot())
     }
 
-    /// Whether the functions that the plan calls, inlines or folds are as they were at the lookup.
-    fn has_same_bodies(&self) -> bool {
-        let statement = Note(self.attempt.stand_in.note()).statement();
-        let code = Side::now().slot_of(Object::Code);
-        let is_kept = |&stamp: &u64| Stamp(stamp).slot() != code || versions::is_current(stamp);
-        statement.is_ok_and(|it| !it.inputs.contains(Inputs::BODY))
-            || self.attempt.lookup.entry.stamps.iter().all(is_kept)
-    }
-
-    /// Whether the real plan can be made and started without an error that it would not have raised
-    /// at the lookup, and would read the same. Its tables have been locked since; its functions and
-    /// types have not.
-    fn can_start_real(&self) -> bool {
-        if self.real != Real::NotStarted {
-            return false;
-        }
+    /// Whether the query still means what it did at the lookup. The lock on a table allows only
+    /// changes that leave its meaning alone, such as ANALYZE, unless it gains or loses a child.
+    fn has_same_meaning(&self) -> bool {
+        let side = Side::now();
+        let is_of_lone_table = |slot| {
+            self.attempt.stand_in.plan.relations().any(|(_, oid, _)| {
+                side.slot_of(Object::Definition(oid)) == slot
+                    && catalog::relation(oid).is_some_and(|it| !it.has_children)
+            })
+        };
         // As the planner would on its first lock.
         invalidation::catch_up();
+        self.changed_definitions().all(is_of_lone_table)
+    }
+
+    /// Whether the real plan can be made and started as it would have been at the lookup.
+    fn can_start_real(&self) -> bool {
+        if self.real != Real::NotStarted || !self.has_same_meaning() {
+            return false;
+        }
         let stand_in = self.attempt.stand_in;
-        let is_intact = |statement: Statement| {
-            let may_call = |&function: &Oid| {
-                catalog::exists(function) && compat::may_execute_as(self.role, function)
-            };
-            let is_gone =
-                |object| matches!(object, Object::Definition(oid) if !catalog::exists(oid));
-            statement.guarded_functions.iter().all(may_call)
-                && (self.has_same_definitions()
-                    || !statement.dependencies().0.into_iter().any(is_gone))
+        let Ok(statement) = Note(stand_in.note()).statement() else {
+            return false;
         };
-        // The planner checks the privileges on views itself.
+        let may_call = |&function: &Oid| {
+            catalog::exists(function) && compat::may_execute_as(self.role, function)
+        };
+        // The planner checks the privileges on views itself, and resolves the names in a body.
         let may_plan = || {
             let is_view =
                 |(_, oid, _)| catalog::relation(oid).is_some_and(|it| it.kind == Kind::View);
-            !stand_in.plan.relations().any(is_view)
-                || session::as_role(self.role, || stand_in.plan.is_readable())
+            (!statement.inputs.contains(Inputs::BODY) || self.attempt.key_still_holds())
+                && (!stand_in.plan.relations().any(is_view)
+                    || session::as_role(self.role, || stand_in.plan.is_readable()))
         };
-        // A table's lock does not keep it from gaining or losing a child.
-        let has_same_children = || {
-            let has_children =
-                |(_, oid, _)| catalog::relation(oid).is_none_or(|it| it.has_children);
-            self.has_same_definitions() || !stand_in.plan.relations().any(has_children)
-        };
-        (stand_in.real().is_some() || (self.has_same_bodies() && has_same_children() && may_plan()))
-            && Note(stand_in.note()).statement().is_ok_and(is_intact)
+        (stand_in.real().is_some() || may_plan())
+            && statement.guarded_functions.iter().all(may_call)
     }
 
     fn start_real(&mut self) {

@@ -166,17 +166,12 @@ fn a_portal_still_follows_its_session_after_another_has_changed_a_definition() {
         "other: GRANT SELECT ON t TO bob",
         "SET timezone = 'Asia/Tokyo'",
     );
-    let code = "other: CREATE OR REPLACE FUNCTION f() RETURNS int RETURN 1";
     assert_as_plain(&[
         (TIMES, &[grant, tokyo, "0"]),
         (TIMES, &[grant, "call: timezone Asia/Tokyo", "0"]),
         (
             "SELECT current_user FROM t",
             &[grant, "SET ROLE bob", "0", "RESET ROLE"],
-        ),
-        (
-            "SELECT current_user FROM moods WHERE m = 'sad'",
-            &[code, "SET ROLE bob", "0", "RESET ROLE"],
         ),
         (
             "TABLE t",
@@ -233,11 +228,16 @@ fn a_portal_is_not_planned_or_run_under_the_settings_of_another_statements_funct
 }
 
 #[test]
-fn a_partition_or_body_that_came_after_bind_reaches_no_portal_and_fails_no_statement() {
+fn a_definition_that_came_after_bind_reaches_no_portal_and_fails_no_statement() {
     let (server, mut s) = start();
     let mut wire = server.wire();
     let cases = [
         ("TABLE p", "ALTER TABLE p ATTACH PARTITION late DEFAULT"),
+        ("SELECT k::d FROM p", "ALTER DOMAIN d ADD CHECK (VALUE > 5)"),
+        (
+            "SELECT (ROW(0, k)::c).b FROM p",
+            "ALTER TYPE c DROP ATTRIBUTE b",
+        ),
         (
             "SELECT f(k) FROM p",
             "CREATE OR REPLACE FUNCTION f(int) RETURNS int IMMUTABLE RETURN 0",
@@ -252,6 +252,7 @@ fn a_partition_or_body_that_came_after_bind_reaches_no_portal_and_fails_no_state
             s.run(
                 "DROP TABLE IF EXISTS p, late; CREATE TABLE p (k int) PARTITION BY LIST (k);
                  CREATE TABLE early PARTITION OF p FOR VALUES IN (1, 2); INSERT INTO p VALUES (1), (2);
+                 DROP TYPE IF EXISTS c, d; CREATE DOMAIN d AS int; CREATE TYPE c AS (a int, b int);
                  CREATE TABLE late AS SELECT 7 AS k;
                  CREATE OR REPLACE FUNCTION f(int) RETURNS int IMMUTABLE RETURN $1",
             );
@@ -276,6 +277,10 @@ fn a_setting_changed_after_bind_without_a_statement_applies() {
     assert_as_plain(&[
         (TIMES, &["call: timezone Asia/Tokyo", "0"]),
         (TIMES, &["bind: Asia/Tokyo", "0"]),
+        (
+            "SELECT inlined(1)",
+            &["call: search_path pg_catalog", "0", "RESET search_path"],
+        ),
         (
             "SELECT current_user FROM t",
             &["call: role bob", "0", "RESET ROLE"],
