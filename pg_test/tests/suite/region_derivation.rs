@@ -196,6 +196,21 @@ fn a_hit_hides_no_error_that_such_a_row_would_set_off_elsewhere() {
 }
 
 #[test]
+fn a_hit_hides_no_search_that_its_collation_cannot_do() {
+    let server = Server::start();
+    let mut s = server.session();
+    let caseless = "CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level1', deterministic = false)";
+    if s.try_rows(caseless).is_err() {
+        return pg_test::skip("this server has no ICU");
+    }
+    s.run("CREATE TABLE o (k int, v text COLLATE caseless); SELECT query_cache.track('o', 'k')");
+    let query = "SELECT k FROM o WHERE starts_with(v, 'a') AND k IN (1, 2, 3, 4)";
+    s.warm(query);
+    s.run("INSERT INTO o VALUES (9, 'x')")
+        .assert_error(query, "0A000");
+}
+
+#[test]
 fn a_subquery_that_cannot_fail_keeps_the_region() {
     let server = Server::start();
     let mut session = orders(&server);

@@ -121,16 +121,18 @@ impl<'plan> Plan<'plan> {
                 }
                 NodeTag::T_FuncExpr => {
                     let node = &*node.cast::<pg_sys::FuncExpr>();
-                    is_total(node.funcid) && operands(node.args, node.inputcollid)
+                    is_total(node.funcid, node.inputcollid) && operands(node.args, node.inputcollid)
                 }
                 NodeTag::T_OpExpr | NodeTag::T_DistinctExpr | NodeTag::T_NullIfExpr => {
                     let node = &*node.cast::<pg_sys::OpExpr>();
-                    (is_total(node.opfuncid) || is_comparison(node.opno) || self.is_match(node))
+                    (is_total(node.opfuncid, node.inputcollid)
+                        || is_comparison(node.opno)
+                        || self.is_match(node))
                         && operands(node.args, node.inputcollid)
                 }
                 NodeTag::T_ScalarArrayOpExpr => {
                     let node = &*node.cast::<pg_sys::ScalarArrayOpExpr>();
-                    (is_total(node.opfuncid) || is_comparison(node.opno))
+                    (is_total(node.opfuncid, node.inputcollid) || is_comparison(node.opno))
                         && operands(node.args, node.inputcollid)
                 }
                 _ => false,
@@ -164,9 +166,13 @@ impl<'plan> Plan<'plan> {
     }
 }
 
-fn is_total(function: Oid) -> bool {
-    // SAFETY: a catalog look-up of a function that the plan calls.
-    (unsafe { pg_sys::get_func_leakproof(function) }) || is_listed(function, TOTAL)
+/// Searching a string fails under a collation that is not deterministic, leakproof or not.
+fn is_total(function: Oid, collation: Oid) -> bool {
+    // SAFETY: catalog look-ups of a function that the plan calls, and of its collation.
+    unsafe {
+        (collation == Oid::INVALID || pg_sys::get_collation_isdeterministic(collation))
+            && (pg_sys::get_func_leakproof(function) || is_listed(function, TOTAL))
+    }
 }
 
 fn is_listed(function: Oid, names: &str) -> bool {
