@@ -40,7 +40,7 @@ impl Seen {
 
 /// Of the innermost watch. Empty until there is something to note, as there is not for most queries.
 static SEEN: Local<RefCell<Option<Box<Seen>>>> = Local::new(RefCell::new(None));
-static IS_WATCHING: Local<Cell<bool>> = Local::new(Cell::new(false));
+static WATCHES: Local<Cell<u32>> = Local::new(Cell::new(0));
 /// Whether the next statement to reach the planner hook is the watched one itself.
 static IS_OWN_NEXT: Local<Cell<bool>> = Local::new(Cell::new(false));
 
@@ -84,7 +84,7 @@ impl Watch {
             report.is_wanted.store(true, SeqCst);
         }
         Watch {
-            outer: IS_WATCHING.replace(true).then(|| SEEN.take()),
+            outer: (WATCHES.replace(WATCHES.get() + 1) > 0).then(|| SEEN.take()),
             notices: Listener::start(),
             errors: Errors::listen(),
             plugin: Plugin::start(on_call, on_statement),
@@ -153,11 +153,12 @@ impl Drop for Watch {
     fn drop(&mut self) {
         let own = SEEN.take();
         IS_OWN_NEXT.set(false);
+        WATCHES.set(WATCHES.get() - 1);
         let Some(outer) = self.outer.take() else {
             workers::report_to(Process::me())
                 .is_wanted
                 .store(false, SeqCst);
-            return IS_WATCHING.set(false);
+            return;
         };
         SEEN.replace(outer);
         if let Some(own) = own {
@@ -173,7 +174,7 @@ impl Drop for Watch {
 
 #[inline]
 pub fn is_watching() -> bool {
-    IS_WATCHING.get()
+    WATCHES.get() > 0
 }
 
 /// For the planner hook, under a watch.
@@ -255,38 +256,64 @@ pub fn nested_utility() {
     }
 }
 
-/// Plans a SELECT that is not a client's and has no table in its `FROM`, and records what it is made
-/// from. `plan` runs the rest of the planner chain.
-pub fn plan_nested(query: &Query, plan: impl FnOnce() -> Plan) -> Plan {
-    let (key, found) = history::record_statement(query.expression(), query.text());
-    if is_watching() {
-        // It counts even if planning fails, and the function catches the error.
-        let mut planned = Findings::default();
-        planned.add_run(&found, session::role(), 0);
-        with_seen(|seen| seen.found.add_dependencies(&planned));
-    }
-    let plan = match found.inputs.contains(Inputs::BODY) && found.refusal.is_none() {
-        false => plan(),
-        true => {
-            let watch = Watch::nested();
-            let plan = plan();
-            let has_run = SEEN.borrow().is_some();
-            let (effect, mut folded) = watch.conclude();
-            folded.has_folded_body = has_run && !query.params().are_bound();
-            effect
-                .into_iter()
-                .for_each(|reason| folded.refusal = Some(reason));
-            if !watch.plugin.is_in_place() {
-                folded.refuse(Cause::Unreviewed);
-            }
-            history::record(key, &folded);
-            plan
+/// A SELECT that is not a client's and has no table in its `FROM`, which is about to be planned.
+///
+/// Planning may run a function that calls itself, so nothing large is on the stack meanwhile.
+#[derive(Clone, Copy)]
+pub struct Nested {
+    key: Key,
+    /// Whether its plan may be saved with the result of a body in it.
+    pub needs_watch: bool,
+    /// Whether its plan has to carry the key, for want of a text.
+    pub needs_mark: bool,
+}
+
+impl Nested {
+    /// Records what the statement is made from.
+    #[inline(never)]
+    pub fn record(query: &Query) -> Nested {
+        const MAX_WATCHES: u32 = 16;
+        let (key, mut found) = history::record_statement(query.expression(), query.text());
+        if is_watching() {
+            // It counts even if planning fails, and the function catches the error.
+            let mut planned = Findings::default();
+            planned.add_run(&found, session::role(), 0);
+            with_seen(|seen| seen.found.add_dependencies(&planned));
         }
-    };
-    if query.text().is_empty() {
-        plan.set_mark(Mark::History, key.0 as u32);
+        let mut needs_watch = found.inputs.contains(Inputs::BODY)
+            && found.refusal.is_none()
+            && !query.params().are_bound();
+        if needs_watch && WATCHES.get() >= MAX_WATCHES {
+            needs_watch = false;
+            found.refuse(Cause::TooDeep);
+            history::record(key, &found);
+        }
+        Nested {
+            key,
+            needs_watch,
+            needs_mark: query.text().is_empty(),
+        }
     }
-    plan
+
+    /// Adds to the record what runs in `plan`, the rest of the planner chain.
+    #[inline(never)]
+    pub fn watch(self, plan: impl FnOnce() -> Plan) -> Plan {
+        let watch = Watch::nested();
+        let plan = plan();
+        let has_run = SEEN.borrow().is_some();
+        let (effect, mut folded) = watch.conclude();
+        folded.has_folded_body = has_run;
+        folded.refusal = effect.or(folded.refusal);
+        if !watch.plugin.is_in_place() {
+            folded.refuse(Cause::Unreviewed);
+        }
+        history::record(self.key, &folded);
+        plan
+    }
+
+    pub fn mark(self, plan: Plan) {
+        plan.set_mark(Mark::History, self.key.0 as u32);
+    }
 }
 
 /// Runs a parallel worker's part of a plan, and tells the leader what its functions did.

@@ -4,8 +4,9 @@ use std::ffi::{c_char, c_int};
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, ffi::pg_guard_ffi_boundary};
 
 use super::guarded;
+use crate::cache::gate;
 use crate::cache::planning::{self, Life, Planned};
-use crate::cache::{gate, watch};
+use crate::cache::watch::{self, Nested};
 use crate::pg::plan::{CLIENT_OPTIONS, Plan, Query, REPLACEMENT_OPTIONS, locks};
 use crate::pg::{Local, compat::raw};
 
@@ -66,7 +67,7 @@ unsafe extern "C-unwind" fn planner(
     options: c_int,
     params: ParamListInfo,
 ) -> *mut PlannedStmt {
-    // SAFETY: the arguments are the planner's, and are passed on as they came but for our own option.
+    // SAFETY: the arguments are the planner's, and are passed on as they came.
     unsafe {
         let is_select = (*tree).commandType == pg_sys::CmdType::CMD_SELECT && (*tree).canSetTag;
         let life = match options {
@@ -74,28 +75,71 @@ unsafe extern "C-unwind" fn planner(
             REPLACEMENT_OPTIONS => Some(Life::Replacement),
             _ => None,
         };
-        let Some(life) = life else {
-            let next = || NEXT.get()(tree, text, options, params);
-            let query = || Query::new(tree, text, params);
-            if watch::is_watching() {
-                if watch::is_own_statement() {
-                    return next();
-                }
-                guarded(|| watch::note_relations(query().own_relations()));
-            }
-            if is_select && is_nested(text) && query().own_relations().next().is_none() {
-                let plan = || Plan::new(pg_guard_ffi_boundary(next));
-                let planned = || gate::is_installed().then(|| watch::plan_nested(&query(), plan));
-                return guarded(planned).map_or_else(next, Plan::into_raw);
-            }
+        if let Some(life) = life {
+            return plan_for_client(Query::new(tree, text, params), life, || {
+                NEXT.get()(tree, text, CLIENT_OPTIONS, params)
+            });
+        }
+        let next = || NEXT.get()(tree, text, options, params);
+        let is_nested = is_select && is_nested(text);
+        if !is_nested && !watch::is_watching() {
+            return next();
+        }
+        let Some(nested) = note_nested(Query::new(tree, text, params), is_nested) else {
             return next();
         };
-        let next = || NEXT.get()(tree, text, CLIENT_OPTIONS, params);
-        let plan_really = || Plan::new(pg_guard_ffi_boundary(next));
-        match guarded(|| planning::plan(Query::new(tree, text, params), life, plan_really)) {
+        let plan = match nested.needs_watch {
+            true => plan_watched(nested, next),
+            false => next(),
+        };
+        if nested.needs_mark {
+            mark(nested, Plan::new(plan));
+        }
+        plan
+    }
+}
+
+// The rest is out of line, because the hook's frame stays on the stack for each level of a
+// recursive function that the planner runs.
+
+#[inline(never)]
+fn plan_for_client(
+    query: Query,
+    life: Life,
+    next: impl Fn() -> *mut PlannedStmt,
+) -> *mut PlannedStmt {
+    // SAFETY: `next` is the rest of the planner chain.
+    unsafe {
+        let plan_really = || Plan::new(pg_guard_ffi_boundary(&next));
+        match guarded(|| planning::plan(query, life, plan_really)) {
             Planned::StandIn(plan) => plan.into_raw(),
             Planned::LeftAlone(refusal) => refusal.mark(Plan::new(next())).into_raw(),
             Planned::NotInstalled => next(),
         }
     }
+}
+
+#[inline(never)]
+fn note_nested(query: Query, is_nested_select: bool) -> Option<Nested> {
+    if watch::is_watching() {
+        if watch::is_own_statement() {
+            return None;
+        }
+        guarded(|| watch::note_relations(query.own_relations()));
+    }
+    if !is_nested_select || query.own_relations().next().is_some() {
+        return None;
+    }
+    guarded(|| gate::is_installed().then(|| Nested::record(&query)))
+}
+
+#[inline(never)]
+fn plan_watched(nested: Nested, next: impl FnOnce() -> *mut PlannedStmt) -> *mut PlannedStmt {
+    // SAFETY: `next` is the rest of the planner chain.
+    guarded(|| nested.watch(|| unsafe { Plan::new(pg_guard_ffi_boundary(next)) })).into_raw()
+}
+
+#[inline(never)]
+fn mark(nested: Nested, plan: Plan) {
+    guarded(|| nested.mark(plan));
 }

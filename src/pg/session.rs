@@ -122,6 +122,13 @@ pub fn append_search_path(key: &mut Vec<u8>) {
     key.extend(search_path().chain([0]).flat_map(Oid::to_le_bytes));
 }
 
+/// Appends `search_path` as it was set.
+pub fn append_search_path_setting(key: &mut Vec<u8>) {
+    // SAFETY: a setting's variable, which holds a C string.
+    key.extend_from_slice(unsafe { value::c_bytes(pg_sys::namespace_search_path) });
+    key.push(0);
+}
+
 /// Without the temporary schema, in which only types and relations are looked for.
 pub fn search_path() -> impl Iterator<Item = Oid> {
     let mut schemas = vec![pg_sys::InvalidOid; 16];

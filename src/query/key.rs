@@ -148,8 +148,10 @@ fn append_context_of_code(inputs: Inputs, key: &mut Vec<u8>) {
     }
 }
 
-/// Appends the schemas in which a body looks for names. A temporary type may hide any other.
+/// Appends the schemas in which a body looks for names. A temporary type may hide any other, and a
+/// function's owner may be allowed schemas that its caller is not.
 pub(super) fn append_names_of_bodies(key: &mut Vec<u8>) {
+    session::append_search_path_setting(key);
     session::append_search_path(key);
     key.extend(session::temporary_schema().unwrap_or(0).to_le_bytes());
 }

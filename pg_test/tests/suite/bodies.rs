@@ -81,6 +81,7 @@ fn a_body_with_a_hidden_input_is_never_stored() {
     let cases = [
         ("SELECT user::text", "current_user"),
         ("SELECT who() || x", "current_user"),
+        ("SELECT (ROW(x, (NULL::day).*) IS NULL)::text", "(...).*"),
         ("SELECT (dice() * 0 + x)::text", "random"),
         (
             "SELECT ('today'::date - date '2000-01-01' > x)::text",
@@ -279,6 +280,49 @@ fn looking_at_a_body_changes_no_write() {
         s.rows("SELECT count(*) FROM pg_locks WHERE locktype = 'advisory'"),
         "0"
     );
+}
+
+#[test]
+fn a_definers_body_follows_the_schemas_that_its_caller_may_not_use() {
+    let (_server, mut s) = start();
+    s.run(
+        "CREATE ROLE bob; GRANT SELECT ON t TO bob; CREATE SCHEMA a; CREATE SCHEMA b;
+           CREATE FUNCTION a.g(int) RETURNS text IMMUTABLE RETURN 'a';
+           CREATE FUNCTION b.g(int) RETURNS text IMMUTABLE RETURN 'b'",
+    );
+    define_f(&mut s, "BEGIN RETURN g(x); END");
+    s.run("ALTER FUNCTION f SECURITY DEFINER; SET ROLE bob");
+    for schema in ["a", "b"] {
+        s.run(&format!("SET search_path = {schema}, public"));
+        assert_eq!(s.assert_cached("SELECT f(v) FROM t LIMIT 1"), schema);
+    }
+}
+
+#[test]
+fn a_type_that_turns_a_call_into_a_cast_is_seen() {
+    let (server, mut s) = start();
+    s.run("CREATE FUNCTION g(bigint) RETURNS int IMMUTABLE RETURN 0");
+    define_f(&mut s, "BEGIN RETURN g(x); END");
+    assert_eq!(s.assert_cached(CALL), "0\n0\n0");
+    s.run("CREATE DOMAIN g AS int");
+    assert_eq!(server.session().assert_cached(CALL), "10\n20\n30");
+}
+
+#[test]
+fn a_function_recurses_nearly_as_deeply_as_without_the_cache() {
+    let body = "BEGIN IF x = 0 THEN RETURN 0; END IF; RETURN f(x - 1) + 1; END";
+    let define = function("f(x int) RETURNS int", "plpgsql", body);
+    let plain = Server::plain();
+    let fits = |depth: &i32| {
+        let call = format!("SELECT f({depth})");
+        plain.session().run(&define).try_rows(&call).is_ok()
+    };
+    let depths = Vec::from_iter((0..10_000).step_by(20));
+    let depth = depths[depths.partition_point(fits) - 1] * 4 / 5;
+    assert!(depth > 50);
+    let (_server, mut s) = start();
+    let call = format!("SELECT f({depth})");
+    assert_eq!(s.run(&define).assert_cached(&call), &*depth.to_string());
 }
 
 #[test]

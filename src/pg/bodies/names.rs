@@ -32,11 +32,29 @@ pub fn type_name_keys(data_type: Oid) -> Vec<u32> {
     let Some((name, own)) = catalog::type_name(named_type(data_type).to_u32()) else {
         return Vec::new();
     };
+    // SAFETY: a C string.
+    unsafe { keys_of_types_before(name.as_ptr(), own) }
+}
+
+/// The keys of a type with the function's name, which would turn a call with one argument into a cast.
+pub fn cast_name_keys(function: Oid) -> Vec<u32> {
+    // SAFETY: a look-up that gives a C string, or null for a function that is gone.
+    unsafe {
+        match pg_sys::get_func_name(function.into()) {
+            name if name.is_null() => Vec::new(),
+            name => keys_of_types_before(name, 0),
+        }
+    }
+}
+
+/// # Safety
+/// `name` is a C string.
+unsafe fn keys_of_types_before(name: *const c_char, last: Oid) -> Vec<u32> {
     let path = session::temporary_schema().into_iter();
     path.chain(session::search_path())
-        .take_while(|&schema| schema != own)
+        .take_while(|&schema| schema != last)
         // SAFETY: that cache's keys are a name and a schema.
-        .map(|schema| unsafe { key(Cache::TYPENAMENSP, name.as_ptr(), schema) })
+        .map(|schema| unsafe { key(Cache::TYPENAMENSP, name, schema) })
         .collect()
 }
 

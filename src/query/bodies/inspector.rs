@@ -100,6 +100,16 @@ impl Inspector {
 
     /// A statement of a body. `source` is empty if it was parsed when its function was created.
     fn statement(&mut self, tree: Expression, source: &[u8]) -> Inspected {
+        // If the row has no fields, the tree shows nothing of its type.
+        let dense = Vec::from_iter(
+            source
+                .iter()
+                .copied()
+                .filter(|it| !it.is_ascii_whitespace()),
+        );
+        if dense.windows(3).any(|it| it == b").*") {
+            return Err(uses("(...).*"));
+        }
         if !source.is_empty() {
             let schemas = bodies::schema_name_keys().into_iter();
             self.found.objects.extend(schemas.map(Object::Name));
@@ -260,6 +270,10 @@ impl Inspector {
         let facts = facts::about(Subject::Function(oid));
         if let Some(call) = call {
             let constants: Vec<bool> = call.constant_arguments().collect();
+            if constants.len() == 1 && matches!(self.place, Place::Body(_)) {
+                let types = bodies::cast_name_keys(oid).into_iter();
+                self.found.objects.extend(types.map(Object::Name));
+            }
             let is_folded = !constants.contains(&false);
             self.found.has_shaped_constant |= match is_builtin(oid) {
                 true => {
