@@ -174,7 +174,11 @@ impl Server {
 
     /// Turns a standby into a primary.
     pub fn promote(&self) {
-        assert_eq!(self.session().value("SELECT pg_promote()"), "t");
+        let mut session = self.session();
+        assert_eq!(session.value("SELECT pg_promote()"), "t");
+        // Until it exits, it holds on to what it knew of the old primary's transactions.
+        let startup = "SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'startup'";
+        wait_until("recovery has ended", || session.value(startup) == "0");
     }
 
     /// A loopback port that was free a moment ago.

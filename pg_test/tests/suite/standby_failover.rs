@@ -123,6 +123,8 @@ fn no_entry_of_a_standby_survives_its_promotion() {
         reader.rows("SELECT count(*) FROM query_cache.entries() WHERE valid"),
         "0"
     );
+    // The plan is older than the end of recovery, so its first run may be a bypass.
+    assert_eq!(reader.assert_computed("EXECUTE q"), "63");
     assert_eq!(reader.warm("EXECUTE q"), "63");
     reader.run(BUMP);
     assert_eq!(reader.assert_cached("EXECUTE q"), "66");
