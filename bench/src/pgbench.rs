@@ -7,10 +7,13 @@ use pg_test::{Server, output, tool};
 #[derive(Clone, Copy, PartialEq)]
 pub enum Protocol {
     Prepared,
+    /// The extended protocol with the unnamed statement, which is parsed for each run.
+    Extended,
     Simple,
 }
 
 impl Protocol {
+    /// The two that most scenarios compare.
     pub const BOTH: [Protocol; 2] = [Protocol::Prepared, Protocol::Simple];
 }
 
@@ -18,6 +21,7 @@ impl fmt::Display for Protocol {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Protocol::Prepared => "prepared",
+            Protocol::Extended => "extended",
             Protocol::Simple => "simple",
         })
     }

@@ -83,7 +83,7 @@ impl<'a> Pgpool<'a> {
         match protocol {
             Protocol::Simple => counted,
             // It counts these twice.
-            Protocol::Prepared => counted / 2,
+            Protocol::Prepared | Protocol::Extended => counted / 2,
         }
     }
 }

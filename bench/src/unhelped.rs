@@ -96,6 +96,7 @@ fn run_sysbench(server: &Server, protocol: Protocol, length: Length, seed: Optio
     let mode = match protocol {
         Protocol::Prepared => "auto",
         Protocol::Simple => "disable",
+        Protocol::Extended => unreachable!("sysbench has no mode for the unnamed statement"),
     };
     let text = output(
         sysbench(server)

@@ -123,6 +123,7 @@ pub fn run(lab: &Lab, report: &mut Report) {
             let goals = match protocol {
                 Protocol::Prepared => workload.prepared_goals,
                 Protocol::Simple => workload.simple_goals,
+                Protocol::Extended => &[],
             };
             for &(against, factor) in goals {
                 let (name, base) = match against {

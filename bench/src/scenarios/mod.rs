@@ -2,6 +2,7 @@
 
 mod commit;
 mod disk;
+mod hit_instructions;
 mod hits;
 mod memory;
 mod overhead;
@@ -31,6 +32,7 @@ const fn scenario(name: &'static str, title: &'static str, run: fn(&Lab, &mut Re
 #[rustfmt::skip]
 pub const ALL: &[Scenario] = &[
     scenario("hits", "Repeated reads", hits::run),
+    scenario("hit_instructions", "Repeated reads: instructions", hit_instructions::run),
     scenario("overhead", "When the cache cannot help: instructions", overhead::run),
     scenario("throughput", "When the cache cannot help: throughput", throughput::run),
     scenario("commit", "A commit against few entries and many", commit::run),
