@@ -9,15 +9,15 @@ use serde_json::{Value, json};
 use std::ops::RangeInclusive;
 use support::Cache;
 
-const REGION: usize = 128 << 20;
+const AREA: usize = 128 << 20;
 const KEY_BYTES: usize = 8;
 
-/// Writes five times the region, with sizes spread evenly over these powers of two.
+/// Writes five times the area, with sizes spread evenly over these powers of two.
 fn churn(cache: &Cache, rng: &mut Rng, name: &str, powers: RangeInclusive<u32>) -> Value {
     let (zeros, mut copied) = (vec![0; 4 << 20], Copied::default());
     let (mut written, mut lowest, mut recent) = (0, 1.0f64, Vec::new());
     let share = || cache.usage().used_bytes as f64 / cache.usage().capacity_bytes as f64;
-    while written < 5 * REGION {
+    while written < 5 * AREA {
         let (key, power) = (rng.u64(..), rng.u32(powers.clone()));
         let size = rng.usize(1 << (power - 1)..1 << power);
         cache.put(key, &zeros[..size], Meta::default());
@@ -28,7 +28,7 @@ fn churn(cache: &Cache, rng: &mut Rng, name: &str, powers: RangeInclusive<u32>) 
             &mut copied,
         );
         written += size + 200;
-        if written > 2 * REGION {
+        if written > 2 * AREA {
             lowest = lowest.min(share());
         }
     }
@@ -48,13 +48,13 @@ fn churn(cache: &Cache, rng: &mut Rng, name: &str, powers: RangeInclusive<u32>) 
         "overhead_bytes_per_entry": (usage.used_bytes - payload) / usage.entries,
         "share_of_capacity_in_use": round(share()),
         "lowest_share_of_capacity_in_use": round(lowest),
-        "payload_share_of_region": round(payload as f64 / REGION as f64),
+        "payload_share_of_area": round(payload as f64 / AREA as f64),
     })
 }
 
 fn main() {
     // One store throughout: each phase inherits the holes of the one before.
-    let (cache, mut rng) = (Cache::new(REGION), Rng::with_seed(1));
+    let (cache, mut rng) = (Cache::new(AREA), Rng::with_seed(1));
     let phases = [
         churn(&cache, &mut rng, "32 B to 1 kB", 6..=10),
         churn(&cache, &mut rng, "32 B to 64 kB", 6..=16),
@@ -64,6 +64,6 @@ fn main() {
     let capacity = cache.usage().capacity_bytes;
     println!(
         "{:#}",
-        json!({"region_bytes": REGION, "capacity_bytes": capacity, "phases": phases})
+        json!({"area_bytes": AREA, "capacity_bytes": capacity, "phases": phases})
     );
 }

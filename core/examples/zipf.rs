@@ -36,7 +36,7 @@ fn trace() -> Vec<u64> {
 }
 
 /// Returns the hits, and how many entries the store held at the end.
-fn replay(trace: &[u64], capacity: u64, eviction: Eviction) -> (u64, u64) {
+fn run_trace(trace: &[u64], capacity: u64, eviction: Eviction) -> (u64, u64) {
     let cache = Cache::new(64 << 20);
     cache.configure(Some(capacity), eviction, |_| true);
     let (mut copied, mut hits) = (Copied::default(), 0);
@@ -71,8 +71,8 @@ fn main() {
     let trace = trace();
     let ratio = |hits: u64| (hits as f64 / trace.len() as f64 * 1e4).round() / 1e4;
     let runs = [1 << 20, 4 << 20, 16 << 20].map(|capacity| {
-        let (slru, entries) = replay(&trace, capacity, Eviction::Slru);
-        let (lru, _) = replay(&trace, capacity, Eviction::Lru);
+        let (slru, entries) = run_trace(&trace, capacity, Eviction::Slru);
+        let (lru, _) = run_trace(&trace, capacity, Eviction::Lru);
         json!({
             "capacity_bytes": capacity,
             "entries": entries,

@@ -1,4 +1,4 @@
-//! The disk tier's files and books, in a real directory.
+//! The disk tier's files and totals, in a real directory.
 
 use fastrand::Rng;
 use query_cache_core::disk::*;
@@ -117,7 +117,7 @@ fn every_changed_byte_and_every_truncation_is_noticed() {
 }
 
 #[test]
-fn concurrent_writers_keep_the_books_and_the_limit() {
+fn concurrent_writers_keep_the_totals_and_the_limit() {
     let fixture = Fixture::new(400_000);
     let work = |seed| {
         let (tier, mut rng, mut found) = (fixture.tier(), Rng::with_seed(seed), 0);

@@ -43,7 +43,7 @@ pub fn churn(_: &Lab, report: &mut Report) {
     let result = example("churn", &[]);
     report.note(&format!(
         "One store of {} MB, overwritten several times with results of each range of sizes in turn.",
-        number(&result, "region_bytes") / f64::from(1 << 20)
+        number(&result, "area_bytes") / f64::from(1 << 20)
     ));
     let (mut most_overhead, mut least_used) = (0.0_f64, 100.0_f64);
     for phase in list(&result, "phases") {

@@ -305,7 +305,7 @@ impl Claim<'_> {
         }
         let limit = self.tier.limit();
         let charge = |used| Some(used + more).filter(|&used| used <= limit);
-        // One file may not flush the whole tier.
+        // One file may not evict everything else in the tier.
         if wanted > limit / 2 {
             return Err(ErrorKind::QuotaExceeded.into());
         }

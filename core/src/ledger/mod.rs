@@ -75,7 +75,7 @@ impl Ledger {
             cell.xid = xid;
         }
         if cell.xid != xid || count >= PER_CELL {
-            self.note_aside(xid, slot);
+            self.record_aside(xid, slot);
         } else if cell.slots[..count].iter().all(|&other| other != slot) {
             cell.slots[count] = slot;
             cell.count += 1;
@@ -83,7 +83,7 @@ impl Ledger {
     }
 
     #[cold]
-    fn note_aside(&mut self, xid: u32, slot: SlotId) {
+    fn record_aside(&mut self, xid: u32, slot: SlotId) {
         self.pairs.insert((xid, slot));
         if self.pairs.len() <= self.max_pairs {
             return;

@@ -1,4 +1,4 @@
-//! A lossy summary of all the writes to one table. It answers most readers without a look at the
+//! A lossy digest of all the writes to one table. It answers most readers without a look at the
 //! records, and goes on answering when the records have been overwritten.
 //!
 //! For equality there is a hashed array of cells, each with the position of the last write of any
@@ -16,7 +16,7 @@ const PERIOD_LENGTH: u64 = 64;
 #[repr(C)]
 pub(super) struct Digest {
     pub table: Table,
-    /// Every write to the table after this position is summarised here.
+    /// Every write to the table after this position is covered by this digest.
     complete_after: u64,
     pub last_write: u64,
     /// For each column, the last write whose values are not all in the cells.

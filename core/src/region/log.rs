@@ -31,7 +31,7 @@ pub struct Table {
 #[repr(C)]
 struct Record {
     table: Table,
-    /// Zero for a manual flush, which takes effect for every snapshot at once.
+    /// Zero for a manual invalidation, which takes effect for every snapshot at once.
     xid: u64,
     /// The log's `ended` when this was appended. A snapshot that sees `xid` as ended was taken
     /// later, so it sees those as ended too.
@@ -58,7 +58,7 @@ pub struct Log<
     lost_running: u64,
     /// A table with no digest has not been written after this position.
     undigested: u64,
-    last_flush: u64,
+    last_manual_invalidation: u64,
     bytes_written: u64,
     records: [Record; RECORDS],
     digests: [Digest; DIGESTS],
@@ -98,9 +98,9 @@ impl<const RECORDS: usize, const BYTES: usize, const CELLS: usize, const DIGESTS
         self.head
     }
 
-    /// The position of the last manual flush, of any table.
+    /// The position of the last manual invalidation, of any table.
     pub fn last_flush(&self) -> u64 {
-        self.last_flush
+        self.last_manual_invalidation
     }
 
     /// The oldest `N` transactions not known to have ended, if there are so many.
@@ -121,7 +121,7 @@ impl<const RECORDS: usize, const BYTES: usize, const CELLS: usize, const DIGESTS
         }
     }
 
-    /// Records that `xid` wrote `region`, or with no `xid` that it was flushed by hand.
+    /// Records that `xid` wrote `region`, or with no `xid` that it was invalidated manually.
     /// `ended` may be out of date, as long as what it calls ended has ended.
     pub fn append(
         &mut self,
@@ -133,7 +133,7 @@ impl<const RECORDS: usize, const BYTES: usize, const CELLS: usize, const DIGESTS
         self.pass_ended(ended);
         self.head += 1;
         if xid.is_none() {
-            self.last_flush = self.head;
+            self.last_manual_invalidation = self.head;
         }
         if self.oldest() > 1 {
             let overwritten = self.record(self.head).xid;
@@ -279,7 +279,7 @@ impl<const RECORDS: usize, const BYTES: usize, const CELLS: usize, const DIGESTS
             lost: 0,
             lost_running: 0,
             undigested: 0,
-            last_flush: 0,
+            last_manual_invalidation: 0,
             bytes_written: 0,
             records: [Record::default(); RECORDS],
             digests: [Digest::default(); DIGESTS],

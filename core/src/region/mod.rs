@@ -1,6 +1,6 @@
 //! Regions: the part of a table that a query read, or that a transaction wrote.
 //!
-//! Readers, writers and manual flushes all describe rows as a [`Region`]. Writers append theirs to
+//! Readers, writers and manual invalidations all describe rows as a [`Region`]. Writers append theirs to
 //! a [`Log`] before they commit, and an entry stays valid while none overlaps its own.
 //!
 //! Every approximation here widens a region, so it can cost a hit and never a wrong row.

@@ -361,7 +361,7 @@ fn commit_each<const R: usize>(
 }
 
 #[test]
-fn an_idle_key_and_a_closed_range_outlive_the_records() {
+fn an_idle_key_and_a_closed_range_stay_valid_once_the_records_are_overwritten() {
     let (mut log, mut now) = (Box::<Log<8>>::default(), Snapshot::default());
     let closed = Region::of(0, [Piece::between(0, 4999)]);
     commit_each(&mut log, &mut now, 0..8000);
@@ -376,7 +376,7 @@ fn an_idle_key_and_a_closed_range_outlive_the_records() {
 }
 
 #[test]
-fn the_summary_of_periods_never_hides_a_write() {
+fn the_digest_of_periods_never_hides_a_write() {
     let mut rng = Rng::with_seed(3);
     let (mut log, mut now) = (Box::<Log<8>>::default(), Snapshot::default());
     let values: Vec<_> = (0..9000).map(|n| n + rng.i64(0..50)).collect();

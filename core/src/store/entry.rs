@@ -1,9 +1,9 @@
 //! An entry as it lies in its chain: `| Record | key | stamps | head | body |`.
 //! Only the record is sure to be in one piece.
 
+use super::area::{Area, Shared, Word};
 use super::heap::{EXTENT_HEADER, Extent};
 use super::queue::Links;
-use super::region::{Region, Shared, Word};
 use super::{Header, Meta, NewEntry};
 use std::ops::Deref;
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, Ordering::Relaxed};
@@ -33,7 +33,7 @@ pub struct Record {
     pub hits: Word,
     pub exact_at: Word,
     pub bytes: Word,
-    /// The clock when it joined its queue.
+    /// The sequence number at which it joined its queue.
     pub queued_at: Word,
     /// Its place among the shard's entries, and among those of its database there.
     pub links: [Links; 2],
@@ -128,7 +128,7 @@ impl Record {
 pub struct Entry<'a> {
     pub at: u64,
     record: &'a Record,
-    region: &'a Region,
+    area: &'a Area,
 }
 
 impl Deref for Entry<'_> {
@@ -141,16 +141,16 @@ impl Deref for Entry<'_> {
 
 impl<'a> Entry<'a> {
     #[inline]
-    pub fn new(region: &'a Region, at: u64) -> Self {
-        let record = region.at(at + EXTENT_HEADER);
-        Entry { at, record, region }
+    pub fn new(area: &'a Area, at: u64) -> Self {
+        let record = area.at(at + EXTENT_HEADER);
+        Entry { at, record, area }
     }
 
     /// The entry that a link points to, if any.
     #[inline]
-    pub fn follow(region: &'a Region, link: &Word) -> Option<Self> {
+    pub fn follow(area: &'a Area, link: &Word) -> Option<Self> {
         let at = link.get();
-        (at != 0).then(|| Entry::new(region, at))
+        (at != 0).then(|| Entry::new(area, at))
     }
 
     pub fn fill(&self, new: &NewEntry, id: u64, bytes: u64) {
@@ -184,7 +184,7 @@ impl<'a> Entry<'a> {
 
     #[inline]
     pub fn at_key(&self) -> Cursor<'a> {
-        let mut cursor = Cursor::new(self.region, self.at);
+        let mut cursor = Cursor::new(self.area, self.at);
         cursor.skip(RECORD_BYTES as usize);
         cursor
     }
@@ -200,7 +200,7 @@ impl<'a> Entry<'a> {
         self.key_len() == key.len() && self.at_key().matches(key)
     }
 
-    pub fn is_dead(&self, is_current: &dyn Fn(u64) -> bool) -> bool {
+    pub fn is_invalid(&self, is_current: &dyn Fn(u64) -> bool) -> bool {
         let mut cursor = self.at_stamps();
         (0..self.stamp_count()).any(|_| {
             let mut stamp = [0; 8];
@@ -210,17 +210,17 @@ impl<'a> Entry<'a> {
     }
 
     pub fn extents(&self) -> impl Iterator<Item = &'a Extent> + use<'a> {
-        let region = self.region;
-        std::iter::successors(Some(region.at::<Extent>(self.at)), move |extent| {
+        let area = self.area;
+        std::iter::successors(Some(area.at::<Extent>(self.at)), move |extent| {
             let next = extent.next.get();
-            (next != 0).then(|| region.at(next))
+            (next != 0).then(|| area.at(next))
         })
     }
 }
 
 /// A position in a chain's payload.
 pub struct Cursor<'a> {
-    region: &'a Region,
+    area: &'a Area,
     at: u64,
     left: u64,
     next: u64,
@@ -228,10 +228,10 @@ pub struct Cursor<'a> {
 
 impl<'a> Cursor<'a> {
     #[inline]
-    pub fn new(region: &'a Region, first: u64) -> Self {
-        let extent: &Extent = region.at(first);
+    pub fn new(area: &'a Area, first: u64) -> Self {
+        let extent: &Extent = area.at(first);
         Cursor {
-            region,
+            area,
             at: first + EXTENT_HEADER,
             left: extent.payload_len(),
             next: extent.next.get(),
@@ -248,7 +248,7 @@ impl<'a> Cursor<'a> {
                     // The record promised more than the chain holds: memory is corrupt.
                     std::process::abort();
                 }
-                *self = Cursor::new(self.region, self.next);
+                *self = Cursor::new(self.area, self.next);
             }
             let step = self.left.min((len - done) as u64);
             run(self.at, done..done + step as usize);
@@ -265,23 +265,23 @@ impl<'a> Cursor<'a> {
 
     #[inline]
     pub fn read(&mut self, into: &mut [u8]) {
-        let region = self.region;
+        let area = self.area;
         self.advance(into.len(), |at, range| {
-            let bytes = region.bytes(at, range.len());
+            let bytes = area.bytes(at, range.len());
             into[range].copy_from_slice(bytes);
         });
     }
 
     pub fn write(&mut self, bytes: &[u8]) {
-        let region = self.region;
-        self.advance(bytes.len(), |at, range| region.write(at, &bytes[range]));
+        let area = self.area;
+        self.advance(bytes.len(), |at, range| area.write(at, &bytes[range]));
     }
 
     #[inline]
     fn matches(&mut self, bytes: &[u8]) -> bool {
-        let (region, mut same) = (self.region, true);
+        let (area, mut same) = (self.area, true);
         self.advance(bytes.len(), |at, range| {
-            same &= region.bytes(at, range.len()) == &bytes[range];
+            same &= area.bytes(at, range.len()) == &bytes[range];
         });
         same
     }

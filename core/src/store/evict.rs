@@ -1,4 +1,4 @@
-//! Making room: dead entries first, then the coldest.
+//! Making room: invalid entries first, then the coldest.
 //!
 //! A hit only adds to its entry's credit. The queues are put in order here, when room is
 //! needed: the oldest entry on probation is evicted unless it has credit, which promotes
@@ -15,14 +15,14 @@ use super::queue::Scope;
 use super::read::Sizes;
 use super::{Copied, Eviction, Header, Meta, Store};
 
-/// Up to this many entries, every one is checked for death before a live one goes.
+/// Up to this many entries, every one is checked for validity before a valid one is evicted.
 const SWEEP_ALL_UP_TO: u64 = 256;
 /// Beyond that, this many are.
 const SWEEP_SAMPLE: usize = 24;
 /// After this many searches in vain the sample is only `DRY_SAMPLE`, until one succeeds.
 const DRY_AFTER: u64 = 16;
 const DRY_SAMPLE: usize = 3;
-/// Live entries evicted after a search for dead ones found none, before the next.
+/// Valid entries evicted after a search for invalid ones found none, before the next.
 const EVICTIONS_PER_SWEEP: u32 = 16;
 /// Up to this many entries, the victim is the oldest of all shards. Beyond, it is the
 /// oldest of a few, so that concurrent inserts do not all want the same lock.
@@ -69,20 +69,20 @@ pub struct Evictor<'a, L> {
 
 impl<L: Locks> Store<L> {
     /// Sets the capacity (`None`: all there is) and the policy, and evicts down to the
-    /// capacity. Returns how many live entries went.
+    /// capacity. Returns how many valid entries were evicted.
     pub fn configure(
         &self,
         capacity: Option<u64>,
         eviction: Eviction,
         is_current: impl Fn(u64) -> bool,
     ) -> u64 {
-        let books = self.books();
+        let totals = self.totals();
         let capacity = capacity
             .unwrap_or(u64::MAX)
             .min(self.layout.full_capacity());
-        if books.capacity.get() != capacity || books.eviction() != eviction {
-            books.capacity.set(capacity);
-            books.lru.set((eviction == Eviction::Lru).into());
+        if totals.capacity.get() != capacity || totals.eviction() != eviction {
+            totals.capacity.set(capacity);
+            totals.lru.set((eviction == Eviction::Lru).into());
         }
         let mut evictor = Evictor::new(self, None, 0, &is_current);
         evictor.fit(0);
@@ -101,7 +101,7 @@ impl<'a, L: Locks> Evictor<'a, L> {
             store,
             wanted_by,
             is_current,
-            random: seed ^ store.books().clock.get(),
+            random: seed ^ store.totals().sequence.get(),
             until_sweep: 0,
             evicted: 0,
             reclaimed: 0,
@@ -110,8 +110,8 @@ impl<'a, L: Locks> Evictor<'a, L> {
 
     /// Frees entries until `bytes` more are within the capacity, or none is left.
     pub fn fit(&mut self, bytes: u64) {
-        let books = self.store.books();
-        while books.used.get() + bytes > books.capacity.get() && self.free_some(Scope::All) {}
+        let totals = self.store.totals();
+        while totals.used.get() + bytes > totals.capacity.get() && self.free_some(Scope::All) {}
     }
 
     /// Frees at least one entry of `scope`. False if it has none.
@@ -133,7 +133,7 @@ impl<'a, L: Locks> Evictor<'a, L> {
 
     fn entries(&self, scope: Scope) -> u64 {
         match scope {
-            Scope::All => self.store.books().entries.get(),
+            Scope::All => self.store.totals().entries.get(),
             Scope::Database { slot } => self.store.database(slot).entries(),
         }
     }
@@ -143,10 +143,10 @@ impl<'a, L: Locks> Evictor<'a, L> {
             .is_some_and(|new| new.stored_at.saturating_sub(entry.last_used()) > IDLE_US)
     }
 
-    /// Looks at a bounded number of entries, and says whether any was dead.
+    /// Looks at a bounded number of entries, and says whether any was invalid.
     fn sweep(&mut self, scope: Scope) -> bool {
         let before = self.reclaimed;
-        let dry_sweeps = &self.store.books().dry_sweeps;
+        let dry_sweeps = &self.store.totals().dry_sweeps;
         let dry = dry_sweeps.get();
         let mut budget = match self.entries(scope) {
             entries @ ..=SWEEP_ALL_UP_TO => entries as usize,
@@ -175,9 +175,9 @@ impl<'a, L: Locks> Evictor<'a, L> {
             if entry.is(TRANSIENT) {
                 return true;
             }
-            let dead = entry.is_dead(self.is_current);
-            if (dead || entry.is(PROTECTED) && self.is_idle(entry)) && count < found.len() {
-                found[count] = (entry.hash.get(), entry.id.get(), dead);
+            let invalid = entry.is_invalid(self.is_current);
+            if (invalid || entry.is(PROTECTED) && self.is_idle(entry)) && count < found.len() {
+                found[count] = (entry.hash.get(), entry.id.get(), invalid);
                 count += 1;
             }
             *budget = budget.saturating_sub(1);
@@ -203,8 +203,8 @@ impl<'a, L: Locks> Evictor<'a, L> {
         }
         drop(guard);
 
-        for &(hash, id, dead) in &found[..count] {
-            if dead {
+        for &(hash, id, invalid) in &found[..count] {
+            if invalid {
                 self.reclaimed += u64::from(store.remove(hash, id));
                 continue;
             }
@@ -219,7 +219,7 @@ impl<'a, L: Locks> Evictor<'a, L> {
 
     fn evict(&mut self, scope: Scope) -> bool {
         let store = self.store;
-        let segmented = store.books().eviction() == Eviction::Slru;
+        let segmented = store.totals().eviction() == Eviction::Slru;
         let mut chances = 0;
         loop {
             let patient = chances < MAX_CHANCES;
@@ -233,21 +233,21 @@ impl<'a, L: Locks> Evictor<'a, L> {
 
             let guard = Guard::exclusive(&store.locks, shard);
             let queue = store.queue(shard, scope, protected);
-            let Some(entry) = Entry::follow(&store.region, &queue.oldest) else {
+            let Some(entry) = Entry::follow(&store.area, &queue.oldest) else {
                 continue;
             };
-            let dead = entry.is_dead(self.is_current);
-            if !dead && patient && self.give_chance(shard, entry, segmented) {
+            let invalid = entry.is_invalid(self.is_current);
+            if !invalid && patient && self.give_chance(shard, entry, segmented) {
                 continue;
             }
             store.unlink(shard, entry);
             drop(guard);
-            if let Some(see) = store.on_eviction.filter(|_| !dead) {
+            if let Some(see) = store.on_eviction.filter(|_| !invalid) {
                 see(&Evicted(entry));
             }
             store.free(entry.at);
-            self.reclaimed += u64::from(dead);
-            self.evicted += u64::from(!dead);
+            self.reclaimed += u64::from(invalid);
+            self.evicted += u64::from(!invalid);
             return true;
         }
     }
@@ -269,11 +269,11 @@ impl<'a, L: Locks> Evictor<'a, L> {
     /// The protected segment may hold four fifths. While shrinking, that is of what is
     /// there now, or hot entries would spend their credit before the cold had left.
     fn protects_too_much(&self, scope: Scope) -> bool {
-        let books = self.store.books();
+        let totals = self.store.totals();
         let (protected, all) = match scope {
             Scope::All => (
-                books.protected_bytes.get(),
-                books.capacity.get().max(books.used.get()),
+                totals.protected_bytes.get(),
+                totals.capacity.get().max(totals.used.get()),
             ),
             Scope::Database { slot } => {
                 let database = self.store.database(slot);
@@ -302,7 +302,7 @@ impl<'a, L: Locks> Evictor<'a, L> {
         else {
             return false;
         };
-        let bytes_of = |role| store.books().bytes_of_role(entry.database(), role).get();
+        let bytes_of = |role| store.totals().bytes_of_role(entry.database(), role).get();
         let is_own = (new.database, new.role) == (entry.database(), entry.role());
         if !is_own && bytes_of(entry.role()) * 2 < store.bytes_of_largest_role(entry.slot()) {
             return true;

@@ -9,8 +9,8 @@
 //! Free neighbours are always merged. An arena ends with a tag of size 0 that is in use.
 
 use super::Store;
+use super::area::{Area, Shared, Word};
 use super::locks::{FIRST_ARENA_LOCK, Guard, Locks};
-use super::region::{Region, Shared, Word};
 
 pub const EXTENT_HEADER: u64 = 16;
 pub const MIN_EXTENT: u64 = 32;
@@ -76,42 +76,42 @@ impl Arena {
         word.set(word.get() & !bit | if at == 0 { 0 } else { bit });
     }
 
-    fn add_free(&self, region: &Region, at: u64, size: u64) {
+    fn add_free(&self, area: &Area, at: u64, size: u64) {
         let class = class_of(size);
         let next = self.classes[class].get();
-        let extent: &Extent = region.at(at);
+        let extent: &Extent = area.at(at);
         extent.tag.set(size << 8 | FREE);
         extent.next.set(next);
-        previous_in_class(region, at).set(0);
+        previous_in_class(area, at).set(0);
         if next != 0 {
-            previous_in_class(region, next).set(at);
+            previous_in_class(area, next).set(at);
         }
         self.set_first(class, at);
-        region.at::<Word>(at + size - 8).set(size);
-        let after: &Word = region.at(at + size);
+        area.at::<Word>(at + size - 8).set(size);
+        let after: &Word = area.at(at + size);
         after.set(after.get() | PREVIOUS_FREE);
     }
 
     /// Returns the extent's size.
-    fn remove_free(&self, region: &Region, at: u64) -> u64 {
-        let extent: &Extent = region.at(at);
-        let (previous, next) = (previous_in_class(region, at).get(), extent.next.get());
+    fn remove_free(&self, area: &Area, at: u64) -> u64 {
+        let extent: &Extent = area.at(at);
+        let (previous, next) = (previous_in_class(area, at).get(), extent.next.get());
         match previous {
             0 => self.set_first(class_of(extent.size()), next),
-            _ => region.at::<Extent>(previous).next.set(next),
+            _ => area.at::<Extent>(previous).next.set(next),
         }
         if next != 0 {
-            previous_in_class(region, next).set(previous);
+            previous_in_class(area, next).set(previous);
         }
         extent.size()
     }
 
     /// Takes an extent for `wanted` bytes, or else a large one that holds at least `least`.
-    fn take(&self, region: &Region, wanted: u64, least: u64) -> Option<u64> {
+    fn take(&self, area: &Area, wanted: u64, least: u64) -> Option<u64> {
         let size = extent_size(wanted);
         let first_if = |class: usize, size: u64| {
             let at = self.classes.get(class)?.get();
-            (at != 0 && region.at::<Extent>(at).size() >= size).then_some(at)
+            (at != 0 && area.at::<Extent>(at).size() >= size).then_some(at)
         };
         let class = class_of(size);
         let above = class + 1 + (self.occupied() >> class >> 1).trailing_zeros() as usize;
@@ -124,37 +124,37 @@ impl Arena {
                 )
             })?;
 
-        let mut taken = self.remove_free(region, at);
+        let mut taken = self.remove_free(area, at);
         if taken >= size + MIN_EXTENT {
-            self.add_free(region, at + size, taken - size);
+            self.add_free(area, at + size, taken - size);
             taken = size;
         } else {
-            let after: &Word = region.at(at + taken);
+            let after: &Word = area.at(at + taken);
             after.set(after.get() & !PREVIOUS_FREE);
         }
         let slack = (taken - EXTENT_HEADER).saturating_sub(wanted);
-        let extent: &Extent = region.at(at);
+        let extent: &Extent = area.at(at);
         extent.tag.set(taken << 8 | slack << 2);
         extent.next.set(0);
         Some(at)
     }
 
-    fn give_back(&self, region: &Region, mut at: u64) {
-        let tag = region.at::<Word>(at).get();
+    fn give_back(&self, area: &Area, mut at: u64) {
+        let tag = area.at::<Word>(at).get();
         let mut size = tag >> 8;
-        if region.at::<Word>(at + size).get() & FREE != 0 {
-            size += self.remove_free(region, at + size);
+        if area.at::<Word>(at + size).get() & FREE != 0 {
+            size += self.remove_free(area, at + size);
         }
         if tag & PREVIOUS_FREE != 0 {
-            at -= region.at::<Word>(at - 8).get();
-            size += self.remove_free(region, at);
+            at -= area.at::<Word>(at - 8).get();
+            size += self.remove_free(area, at);
         }
-        self.add_free(region, at, size);
+        self.add_free(area, at, size);
     }
 }
 
-fn previous_in_class(region: &Region, at: u64) -> &Word {
-    region.at(at + EXTENT_HEADER)
+fn previous_in_class(area: &Area, at: u64) -> &Word {
+    area.at(at + EXTENT_HEADER)
 }
 
 /// Extents gathered for one payload.
@@ -182,7 +182,7 @@ impl Chain {
 
 impl<L: Locks> Store<L> {
     pub(super) fn arena(&self, index: usize) -> &Arena {
-        self.region.element(self.layout.arenas, index)
+        self.area.element(self.layout.arenas, index)
     }
 
     pub(super) fn arena_start(&self, index: usize) -> u64 {
@@ -192,8 +192,8 @@ impl<L: Locks> Store<L> {
     pub(super) fn format_heap(&self) {
         for index in 0..self.layout.shard_count {
             let (start, size) = (self.arena_start(index), self.layout.arena_bytes - 8);
-            self.region.at::<Word>(start + size).set(0);
-            self.arena(index).add_free(&self.region, start, size);
+            self.area.at::<Word>(start + size).set(0);
+            self.arena(index).add_free(&self.area, start, size);
         }
     }
 
@@ -223,14 +223,14 @@ impl<L: Locks> Store<L> {
         }
         let taken = {
             let _guard = Guard::exclusive(&self.locks, FIRST_ARENA_LOCK + index);
-            arena.take(&self.region, chain.missing, least)
+            arena.take(&self.area, chain.missing, least)
         };
         let Some(at) = taken else { return false };
         match chain.last {
             0 => chain.first = at,
-            last => self.region.at::<Extent>(last).next.set(at),
+            last => self.area.at::<Extent>(last).next.set(at),
         }
-        let extent: &Extent = self.region.at(at);
+        let extent: &Extent = self.area.at(at);
         chain.last = at;
         chain.bytes += extent.size();
         chain.missing -= extent.payload_len();
@@ -241,10 +241,10 @@ impl<L: Locks> Store<L> {
     /// Frees the chain that starts at `at`, which nobody else can reach.
     pub(super) fn free(&self, mut at: u64) {
         while at != 0 {
-            let next = self.region.at::<Extent>(at).next.get();
+            let next = self.area.at::<Extent>(at).next.get();
             let index = ((at - self.layout.heap) / self.layout.arena_bytes) as usize;
             let _guard = Guard::exclusive(&self.locks, FIRST_ARENA_LOCK + index);
-            self.arena(index).give_back(&self.region, at);
+            self.arena(index).give_back(&self.area, at);
             at = next;
         }
     }

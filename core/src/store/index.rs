@@ -2,18 +2,18 @@
 //! pays for a rehash and buckets that were never needed are never touched.
 
 use super::Store;
+use super::area::{Shared, Word};
 use super::entry::Entry;
 use super::layout::mix;
 use super::locks::Locks;
 use super::queue::Queues;
-use super::region::{Shared, Word};
 
 #[repr(C, align(128))]
 pub struct Shard {
     pub buckets: Word,
     /// Transient entries too.
     pub entries: Word,
-    /// The next bucket to search for dead entries.
+    /// The next bucket to search for invalid entries.
     pub hand: Word,
     pub queues: Queues,
 }
@@ -30,7 +30,7 @@ impl<L: Locks> Store<L> {
 
     #[inline]
     pub(super) fn shard(&self, shard: usize) -> &Shard {
-        self.region.element(self.layout.shards, shard)
+        self.area.element(self.layout.shards, shard)
     }
 
     pub(super) fn format_index(&self) {
@@ -43,7 +43,7 @@ impl<L: Locks> Store<L> {
     #[inline]
     fn bucket(&self, shard: usize, bucket: u64) -> &Word {
         let index = shard as u64 * self.layout.buckets_per_shard + bucket;
-        self.region.element(self.layout.buckets, index as usize)
+        self.area.element(self.layout.buckets, index as usize)
     }
 
     #[inline]
@@ -62,7 +62,7 @@ impl<L: Locks> Store<L> {
     pub(super) fn in_bucket(&self, shard: usize, bucket: u64) -> impl Iterator<Item = Entry<'_>> {
         let mut next = self.bucket(shard, bucket).get();
         std::iter::from_fn(move || {
-            let entry = (next != 0).then(|| Entry::new(&self.region, next))?;
+            let entry = (next != 0).then(|| Entry::new(&self.area, next))?;
             next = entry.next_in_bucket.get();
             Some(entry)
         })

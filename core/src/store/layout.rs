@@ -1,10 +1,10 @@
-//! Where each part of the region starts. It follows from the length alone.
+//! Where each part of the area starts. It follows from the length alone.
 
-use super::books::{Books, Database};
 use super::heap::Arena;
 use super::index::Shard;
 use super::locks::MAX_SHARDS;
 use super::queue::Queues;
+use super::totals::{Database, Totals};
 
 /// A full store of the smallest entries has two or three to a bucket.
 const BYTES_PER_BUCKET: u64 = 512;
@@ -36,7 +36,7 @@ impl Layout {
             end = (start + bytes as u64).next_multiple_of(128);
             start
         };
-        place(size_of::<Books>());
+        place(size_of::<Totals>());
         let shards = place(shard_count * size_of::<Shard>());
         let arenas = place(shard_count * size_of::<Arena>());
         let databases = place(database_count * size_of::<Database>());

@@ -1,7 +1,7 @@
-//! The entries, in one region of memory that many processes share.
+//! The entries, in one area of memory that many processes share.
 //!
 //! ```text
-//! | books | shards | arenas | databases | queues per database | buckets | heap ...... |
+//! | totals | shards | arenas | databases | queues per database | buckets | heap ...... |
 //! ```
 //!
 //! A key's hash picks a *shard*: a hash table and eviction queues under one lock. The
@@ -17,7 +17,7 @@
 //! - A chain that is not linked belongs to one process, which fills or frees it unlocked.
 //! - Totals are atomics. They change under the exclusive lock of the entry's shard.
 
-mod books;
+mod area;
 mod entry;
 mod evict;
 mod heap;
@@ -26,7 +26,7 @@ mod layout;
 mod locks;
 mod queue;
 mod read;
-mod region;
+mod totals;
 mod types;
 mod validate;
 mod write;
@@ -37,49 +37,49 @@ pub use types::{
     Body, Copied, Eviction, Extended, Header, Inserted, Meta, NewEntry, Refused, Usage,
 };
 
+use area::Area;
 use layout::Layout;
-use region::Region;
 
-/// The smallest region that [`Store::create`] accepts.
+/// The smallest area that [`Store::create`] accepts.
 pub const MIN_BYTES: usize = 64 << 10;
 
-/// A handle on the region. It holds no state of its own, so a forked copy works.
+/// A handle on the area. It holds no state of its own, so a forked copy works.
 pub struct Store<L> {
-    region: Region,
+    area: Area,
     layout: Layout,
     locks: L,
     on_eviction: Option<fn(&Evicted)>,
 }
 
 impl<L: Locks> Store<L> {
-    /// Formats a region, touching only its books and the two ends of each arena.
+    /// Formats an area, touching only its totals and the two ends of each arena.
     ///
     /// # Safety
     /// `base` must be valid for reads and writes of `len` bytes for as long as the store
     /// or a forked copy is used, and nothing else may use them. `locks` must exclude
-    /// every thread and process that shares the region.
+    /// every thread and process that shares the area.
     ///
     /// # Panics
     /// If `len` is below [`MIN_BYTES`].
     pub unsafe fn create(base: *mut u8, len: usize, locks: L) -> Self {
         assert!(len >= MIN_BYTES, "a store needs {MIN_BYTES} bytes");
         // SAFETY: the caller's promise.
-        let region = unsafe { Region::new(base, len) };
-        let layout = Layout::new(region.len());
-        region.zero(0, layout.buckets);
+        let area = unsafe { Area::new(base, len) };
+        let layout = Layout::new(area.len());
+        area.zero(0, layout.buckets);
         let store = Store {
-            region,
+            area,
             layout,
             locks,
             on_eviction: None,
         };
-        store.books().capacity.set(layout.full_capacity());
+        store.totals().capacity.set(layout.full_capacity());
         store.format_index();
         store.format_heap();
         store
     }
 
-    /// Shows `see` each live entry that is evicted, with no lock held. It must not use this store.
+    /// Shows `see` each valid entry that is evicted, with no lock held. It must not use this store.
     pub fn on_eviction(mut self, see: fn(&Evicted)) -> Self {
         self.on_eviction = Some(see);
         self
@@ -87,20 +87,20 @@ impl<L: Locks> Store<L> {
 
     /// Makes ids start above `first`, so that they differ from those of an earlier run.
     pub fn number_from(&self, first: u64) {
-        self.books().clock.raise(first);
+        self.totals().sequence.raise(first);
     }
 
     /// An id above all that this store has given, which it will not give again.
     pub fn new_id(&self) -> u64 {
-        self.books().clock.add(1)
+        self.totals().sequence.add(1)
     }
 
     pub fn usage(&self) -> Usage {
-        let books = self.books();
+        let totals = self.totals();
         Usage {
-            entries: books.entries.get(),
-            used_bytes: books.used.get(),
-            capacity_bytes: books.capacity.get(),
+            entries: totals.entries.get(),
+            used_bytes: totals.used.get(),
+            capacity_bytes: totals.capacity.get(),
         }
     }
 }

@@ -4,9 +4,9 @@
 //! a small database at its entry limit finds a victim without searching the others.
 
 use super::Store;
+use super::area::{Area, Shared, Word};
 use super::entry::{Entry, PROTECTED};
 use super::locks::Locks;
-use super::region::{Region, Shared, Word};
 
 #[repr(C)]
 pub struct Links {
@@ -47,22 +47,22 @@ impl Queue {
         self.oldest_at.set(entry.map_or(0, |e| e.queued_at.get()));
     }
 
-    fn push(&self, region: &Region, ring: usize, entry: Entry<'_>) {
-        let Some(oldest) = Entry::follow(region, &self.oldest) else {
+    fn push(&self, area: &Area, ring: usize, entry: Entry<'_>) {
+        let Some(oldest) = Entry::follow(area, &self.oldest) else {
             entry.links[ring].previous.set(entry.at);
             entry.links[ring].next.set(entry.at);
             return self.set_oldest(Some(entry));
         };
-        let newest = Entry::new(region, oldest.links[ring].previous.get());
+        let newest = Entry::new(area, oldest.links[ring].previous.get());
         entry.links[ring].previous.set(newest.at);
         entry.links[ring].next.set(oldest.at);
         newest.links[ring].next.set(entry.at);
         oldest.links[ring].previous.set(entry.at);
     }
 
-    fn remove(&self, region: &Region, ring: usize, entry: Entry<'_>) {
-        let previous = Entry::new(region, entry.links[ring].previous.get());
-        let next = Entry::new(region, entry.links[ring].next.get());
+    fn remove(&self, area: &Area, ring: usize, entry: Entry<'_>) {
+        let previous = Entry::new(area, entry.links[ring].previous.get());
+        let next = Entry::new(area, entry.links[ring].next.get());
         previous.links[ring].next.set(next.at);
         next.links[ring].previous.set(previous.at);
         if self.oldest.get() == entry.at {
@@ -77,7 +77,7 @@ impl<L: Locks> Store<L> {
             Scope::All => &self.shard(shard).queues,
             Scope::Database { slot } => {
                 let index = slot * self.layout.shard_count + shard;
-                self.region.element(self.layout.database_queues, index)
+                self.area.element(self.layout.database_queues, index)
             }
         };
         &queues.0[usize::from(protected)]
@@ -91,22 +91,22 @@ impl<L: Locks> Store<L> {
         protected: bool,
     ) -> impl Iterator<Item = Entry<'_>> {
         let oldest = &self.queue(shard, scope, protected).oldest;
-        std::iter::successors(Entry::follow(&self.region, oldest), move |entry| {
+        std::iter::successors(Entry::follow(&self.area, oldest), move |entry| {
             let next = entry.links[scope.ring()].next.get();
-            (next != oldest.get()).then(|| Entry::new(&self.region, next))
+            (next != oldest.get()).then(|| Entry::new(&self.area, next))
         })
     }
 
     /// Makes `entry` the newest of a segment. Needs the shard's exclusive lock.
     pub(super) fn enqueue(&self, shard: usize, entry: Entry<'_>, protected: bool) {
         entry.set_flag(PROTECTED, protected);
-        entry.queued_at.set(self.books().clock.add(1));
+        entry.queued_at.set(self.totals().sequence.add(1));
         let slot = entry.slot();
         for scope in [Scope::All, Scope::Database { slot }] {
-            (self.queue(shard, scope, protected)).push(&self.region, scope.ring(), entry);
+            (self.queue(shard, scope, protected)).push(&self.area, scope.ring(), entry);
         }
         if protected {
-            self.books().protected_bytes.add(entry.bytes.get());
+            self.totals().protected_bytes.add(entry.bytes.get());
             self.database(slot).protected_entries.add(1);
         }
     }
@@ -115,10 +115,10 @@ impl<L: Locks> Store<L> {
     pub(super) fn dequeue(&self, shard: usize, entry: Entry<'_>) {
         let (slot, protected) = (entry.slot(), entry.is(PROTECTED));
         for scope in [Scope::All, Scope::Database { slot }] {
-            (self.queue(shard, scope, protected)).remove(&self.region, scope.ring(), entry);
+            (self.queue(shard, scope, protected)).remove(&self.area, scope.ring(), entry);
         }
         if protected {
-            self.books().protected_bytes.sub(entry.bytes.get());
+            self.totals().protected_bytes.sub(entry.bytes.get());
             self.database(slot).protected_entries.sub(1);
         }
     }

@@ -27,7 +27,7 @@ impl<L: Locks> Store<L> {
         self.copy(shard, find, Some(key), with_body, into)
     }
 
-    /// Counts a hit, and notes that the entry was still exact at `exact_at`.
+    /// Counts a hit, and records that the entry was still exact at `exact_at`.
     pub fn touch(&self, hash: u64, id: u64, exact_at: u64) {
         let shard = self.shard_of(hash);
         let _guard = Guard::shared(&self.locks, shard);

@@ -31,7 +31,7 @@ pub struct Header {
 pub struct NewEntry<'a> {
     pub hash: u64,
     pub key: &'a [u8],
-    /// The entry is dead once any of these is not current.
+    /// The entry is invalid once any of these is not current.
     pub stamps: &'a [u64],
     pub head: &'a [u8],
     pub body: &'a [u8],
@@ -63,9 +63,9 @@ pub struct Inserted {
     pub id: u64,
     /// All that the entry occupies.
     pub bytes: u64,
-    /// Live entries that made room.
+    /// Valid entries that made room.
     pub evicted: u64,
-    /// Dead entries that made room.
+    /// Invalid entries that made room.
     pub reclaimed: u64,
 }
 

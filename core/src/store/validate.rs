@@ -1,12 +1,12 @@
 //! Recounts everything that the store keeps a running total of.
 
 use super::Store;
-use super::books::{ROLE_COUNTERS, role_counter};
+use super::area::Word;
 use super::entry::{PROTECTED, RECORD_BYTES, TRANSIENT};
 use super::heap::{CLASSES, Extent, FREE, MIN_EXTENT, PREVIOUS_FREE, class_of};
 use super::locks::Locks;
 use super::queue::Scope;
-use super::region::Word;
+use super::totals::{ROLE_COUNTERS, role_counter};
 use std::collections::HashSet;
 
 impl<L: Locks> Store<L> {
@@ -31,7 +31,7 @@ impl<L: Locks> Store<L> {
         let end = at + self.layout.arena_bytes - 8;
         let (mut in_use, mut free, mut previous_free) = (0, HashSet::new(), false);
         loop {
-            let tag = self.region.at::<Word>(at).get();
+            let tag = self.area.at::<Word>(at).get();
             assert_eq!(tag & PREVIOUS_FREE != 0, previous_free);
             if at == end {
                 break;
@@ -40,7 +40,7 @@ impl<L: Locks> Store<L> {
             assert!(size >= MIN_EXTENT && at + size <= end);
             if tag & FREE != 0 {
                 assert!(!previous_free, "free neighbours are merged");
-                assert_eq!(self.region.at::<Word>(at + size - 8).get(), size);
+                assert_eq!(self.area.at::<Word>(at + size - 8).get(), size);
                 free.insert(at);
             } else {
                 in_use += size;
@@ -53,7 +53,7 @@ impl<L: Locks> Store<L> {
             let mut at = arena.classes[class].get();
             assert_eq!(arena.occupied() >> class & 1 == 1, at != 0);
             while at != 0 {
-                let extent: &Extent = self.region.at(at);
+                let extent: &Extent = self.area.at(at);
                 assert!(free.remove(&at) && class_of(extent.size()) == class);
                 at = extent.next.get();
             }
@@ -127,10 +127,10 @@ impl<L: Locks> Store<L> {
             );
             roles[role_counter(entry.database(), entry.role())] += bytes;
         }
-        let books = self.books();
-        assert_eq!((books.used.get(), books.entries.get()), (used, entries));
-        assert_eq!(books.protected_bytes.get(), protected);
-        assert!(books.role_bytes.iter().map(Word::get).eq(roles));
+        let totals = self.totals();
+        assert_eq!((totals.used.get(), totals.entries.get()), (used, entries));
+        assert_eq!(totals.protected_bytes.get(), protected);
+        assert!(totals.role_bytes.iter().map(Word::get).eq(roles));
         for (slot, counted) in databases.into_iter().enumerate() {
             let kept = self.database(slot);
             let kept = (

@@ -1,11 +1,11 @@
 //! Adding, changing and removing entries.
 
-use super::books::OVERFLOW_SLOT;
 use super::entry::{Cursor, EXTENDED, Entry, PROTECTED, RECORD_BYTES, TRANSIENT, WAS_HIT};
 use super::evict::Evictor;
 use super::heap::{Chain, EXTENT_HEADER};
 use super::locks::{Guard, Locks};
 use super::queue::Scope;
+use super::totals::OVERFLOW_SLOT;
 use super::{Copied, Extended, Inserted, NewEntry, Refused, Store};
 
 /// What a new entry takes over from the one that it replaces.
@@ -72,7 +72,7 @@ impl<L: Locks> Store<L> {
             return Err(Refused::TooLarge);
         }
 
-        // Noted now, because making room may well reclaim the old entry.
+        // Read now, because making room may well reclaim the old entry.
         let shard = self.shard_of(new.hash);
         let inherited = {
             let _guard = Guard::shared(&self.locks, shard);
@@ -84,7 +84,7 @@ impl<L: Locks> Store<L> {
             evictor.fit((EXTENT_HEADER + payload).saturating_sub(inherited.bytes));
         }
         let chain = self.allocate(Chain::new(payload, RECORD_BYTES), shard, &mut evictor)?;
-        let entry = Entry::new(&self.region, chain.first);
+        let entry = Entry::new(&self.area, chain.first);
         entry.fill(new, id, chain.bytes);
         entry.set_credit(inherited.credit);
         entry.set_flag(PROTECTED, inherited.protected);
@@ -167,12 +167,12 @@ impl<L: Locks> Store<L> {
             return false;
         };
         if payload > 0 {
-            Cursor::new(&self.region, chain.first).write(extra);
+            Cursor::new(&self.area, chain.first).write(extra);
         }
         loop {
             let guard = Guard::exclusive(&self.locks, shard);
             let Some(entry) = find() else { break };
-            if transient || self.books().charge(chain.bytes, 0) {
+            if transient || self.totals().charge(chain.bytes, 0) {
                 self.append(entry, &chain, payload);
                 return true;
             }
@@ -230,7 +230,7 @@ impl<L: Locks> Store<L> {
     fn size_limit(&self, transient: bool) -> u64 {
         let room = match transient {
             true => self.layout.full_capacity(),
-            false => self.books().capacity.get(),
+            false => self.totals().capacity.get(),
         };
         room.div_ceil(2)
     }
@@ -259,10 +259,10 @@ impl<L: Locks> Store<L> {
         } else {
             self.admit(entry, old, new.max_entries)?;
             old.inspect(|&old| self.detach(shard, old));
-            self.books().entries.add(1);
+            self.totals().entries.add(1);
             self.owners_of(entry)
                 .for_each(|owner| _ = owner.add(entry.bytes.get()));
-            self.note_growth(entry.slot(), entry.database(), entry.role());
+            self.record_growth(entry.slot(), entry.database(), entry.role());
             self.enqueue(shard, entry, entry.is(PROTECTED));
         }
         self.index(shard, entry);
@@ -290,7 +290,7 @@ impl<L: Locks> Store<L> {
                 Blocked::SlotLost
             });
         }
-        if !(self.books()).charge(entry.bytes.get(), old.map_or(0, charged_bytes)) {
+        if !(self.totals()).charge(entry.bytes.get(), old.map_or(0, charged_bytes)) {
             database.discharge();
             return Err(Blocked::Bytes);
         }
@@ -308,7 +308,7 @@ impl<L: Locks> Store<L> {
             self.owners_of(entry)
                 .for_each(|owner| _ = owner.add(chain.bytes));
             if entry.is(PROTECTED) {
-                self.books().protected_bytes.add(chain.bytes);
+                self.totals().protected_bytes.add(chain.bytes);
             }
         }
     }
@@ -316,7 +316,7 @@ impl<L: Locks> Store<L> {
     /// Takes an entry out of the store, leaving its chain for the caller to free.
     /// Needs the shard's exclusive lock.
     pub(super) fn unlink(&self, shard: usize, entry: Entry<'_>) {
-        self.books().used.sub(charged_bytes(entry));
+        self.totals().used.sub(charged_bytes(entry));
         self.detach(shard, entry);
     }
 
@@ -325,7 +325,7 @@ impl<L: Locks> Store<L> {
         self.unindex(shard, entry);
         if !entry.is(TRANSIENT) {
             self.dequeue(shard, entry);
-            self.books().entries.sub(1);
+            self.totals().entries.sub(1);
             self.owners_of(entry)
                 .for_each(|owner| owner.sub(entry.bytes.get()));
             self.database(entry.slot()).discharge();
@@ -333,8 +333,8 @@ impl<L: Locks> Store<L> {
     }
 
     /// The byte counts of the entry's database and role.
-    fn owners_of(&self, entry: Entry<'_>) -> impl Iterator<Item = &super::region::Word> {
-        let role = self.books().bytes_of_role(entry.database(), entry.role());
+    fn owners_of(&self, entry: Entry<'_>) -> impl Iterator<Item = &super::area::Word> {
+        let role = self.totals().bytes_of_role(entry.database(), entry.role());
         [&self.database(entry.slot()).bytes, role].into_iter()
     }
 }

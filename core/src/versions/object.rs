@@ -49,7 +49,8 @@ pub enum Object {
     File(u32),
     /// The rows of the table with this OID.
     Rows(u32),
-    /// What an entry that read all of this tracked table loses when a region is flushed by hand.
+    /// An entry that read all of this tracked table depends on this, so that a manual
+    /// invalidation of any region invalidates it too.
     Totals(u32),
 }
 

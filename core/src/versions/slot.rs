@@ -6,7 +6,7 @@
 use std::sync::atomic::Ordering::{self, Acquire, Relaxed, Release, SeqCst};
 
 const RECENT: usize = 4;
-/// The low bits of `delivery` count the changes under way; the rest is a clock reading.
+/// The low bits of `delivery` count the changes under way; the rest is a catalog epoch.
 const PENDING_BITS: u32 = 20;
 const PENDING_MASK: u64 = (1 << PENDING_BITS) - 1;
 
@@ -96,7 +96,7 @@ impl Observed {
 }
 
 impl<W: Word> Slot<W> {
-    /// The version alone: enough to tell that an entry is dead, never that it may be served.
+    /// The version alone: enough to tell that an entry is invalid, never that it may be served.
     #[inline]
     pub fn version(&self) -> u64 {
         self.sequence.load(Acquire) / 2
@@ -171,7 +171,7 @@ impl<W: Word> Slot<W> {
         }
     }
 
-    /// Kills the entries that depend on this slot, though nothing was written.
+    /// Invalidates the entries that depend on this slot, though nothing was written.
     pub fn invalidate(&self) {
         loop {
             let version = self.observe().version;
@@ -186,19 +186,19 @@ impl<W: Word> Slot<W> {
         self.update_delivery(|word| word + 1);
     }
 
-    /// The invalidation messages of that change have been sent, before `clock` was read.
-    pub fn end_delivery(&self, clock: u64) {
+    /// The invalidation messages of that change have been sent, before `epoch` was read.
+    pub fn end_delivery(&self, epoch: u64) {
         self.update_delivery(|word| {
-            (word >> PENDING_BITS).max(clock) << PENDING_BITS | ((word & PENDING_MASK) - 1)
+            (word >> PENDING_BITS).max(epoch) << PENDING_BITS | ((word & PENDING_MASK) - 1)
         });
     }
 
-    /// Whether a backend that read its messages after the clock showed `horizon` knows of every
-    /// catalog change in this slot.
+    /// Whether a backend that read its messages after the catalog epoch reached `epoch` knows of
+    /// every catalog change in this slot.
     #[inline]
-    pub fn is_delivered_by(&self, horizon: u64) -> bool {
+    pub fn is_delivered_by(&self, epoch: u64) -> bool {
         let word = self.delivery.load(Acquire);
-        word & PENDING_MASK == 0 && word >> PENDING_BITS <= horizon
+        word & PENDING_MASK == 0 && word >> PENDING_BITS <= epoch
     }
 
     fn update_delivery(&self, change: impl Fn(u64) -> u64) {

@@ -85,7 +85,7 @@ fn a_replacement_keeps_the_protection_of_the_old_entry() {
     assert_eq!(cache.count(0..100), 100);
 }
 
-/// Fills a store with entries of which every second is dead, and adds a quarter as many.
+/// Fills a store with entries of which every second is invalid, and adds a quarter as many.
 fn evicted_and_reclaimed(entries: u64, max_entries: u64) -> (u64, u64) {
     let cache = Cache::new(64 * MB);
     let insert = |key: u64, stamp: u64| {
@@ -97,7 +97,7 @@ fn evicted_and_reclaimed(entries: u64, max_entries: u64) -> (u64, u64) {
         };
         cache.insert(&new, |stamp| stamp == 1).unwrap()
     };
-    // The dead are the newer ones, which the queues alone would keep.
+    // The invalid entries are the newer ones, which the queues alone would keep.
     (0..entries).for_each(|key| _ = insert(key, u64::from(key < entries / 2)));
     if max_entries == 0 {
         cache.configure(Some(cache.usage().used_bytes), Slru, |_| true);
@@ -109,7 +109,7 @@ fn evicted_and_reclaimed(entries: u64, max_entries: u64) -> (u64, u64) {
 }
 
 #[test]
-fn dead_entries_go_before_live_ones() {
+fn invalid_entries_are_removed_before_valid_ones() {
     for (entries, max_entries) in [(100, 0), (100, 100), (20_000, 0)] {
         let (evicted, reclaimed) = evicted_and_reclaimed(entries, max_entries);
         assert!(evicted <= entries / 1000, "{evicted} of {entries}");

@@ -64,7 +64,7 @@ fn more_databases_than_slots_are_all_cached() {
 }
 
 #[test]
-fn a_region_of_six_gigabytes_works_to_its_end_and_is_touched_only_where_used() {
+fn an_area_of_six_gigabytes_works_to_its_end_and_is_touched_only_where_used() {
     const GB: u64 = 1 << 30;
     // A sparse file shows both which pages were written and what is in them.
     let file = tempfile::tempfile().unwrap();

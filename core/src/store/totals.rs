@@ -1,8 +1,8 @@
 //! The totals: for the store, for each database and for each role.
 
+use super::area::{Shared, Word};
 use super::layout::mix;
 use super::locks::{DATABASES_LOCK, Guard, Locks};
-use super::region::{Shared, Word};
 use super::{Eviction, Store};
 
 pub const ROLE_COUNTERS: usize = 1024;
@@ -10,10 +10,10 @@ pub const ROLE_COUNTERS: usize = 1024;
 pub const OVERFLOW_SLOT: usize = 0;
 
 #[repr(C)]
-pub struct Books {
+pub struct Totals {
     pub capacity: Word,
     pub lru: Word,
-    /// Searches in a row that found no dead entry, up to a few.
+    /// Searches in a row that found no invalid entry, up to a few.
     pub dry_sweeps: Word,
     /// Keeps the settings off the cache line that every insert writes.
     _padding: [Word; 13],
@@ -21,15 +21,15 @@ pub struct Books {
     pub entries: Word,
     pub protected_bytes: Word,
     /// Gives ids, and orders the queues across shards.
-    pub clock: Word,
+    pub sequence: Word,
     /// Bytes by a hash of database and role. Roles that collide share a fate.
     pub role_bytes: [Word; ROLE_COUNTERS],
 }
 
 // SAFETY: words only.
-unsafe impl Shared for Books {}
+unsafe impl Shared for Totals {}
 
-impl Books {
+impl Totals {
     pub fn eviction(&self) -> Eviction {
         match self.lru.get() {
             0 => Eviction::Slru,
@@ -94,20 +94,20 @@ impl Database {
 }
 
 impl<L: Locks> Store<L> {
-    pub(super) fn books(&self) -> &Books {
-        self.region.at(0)
+    pub(super) fn totals(&self) -> &Totals {
+        self.area.at(0)
     }
 
     pub(super) fn database(&self, slot: usize) -> &Database {
-        self.region.element(self.layout.databases, slot)
+        self.area.element(self.layout.databases, slot)
     }
 
     pub(super) fn bytes_of_largest_role(&self, slot: usize) -> u64 {
-        self.books().role_bytes[self.database(slot).largest_role.get() as usize].get()
+        self.totals().role_bytes[self.database(slot).largest_role.get() as usize].get()
     }
 
-    pub(super) fn note_growth(&self, slot: usize, database: u32, role: u32) {
-        if self.books().bytes_of_role(database, role).get() > self.bytes_of_largest_role(slot) {
+    pub(super) fn record_growth(&self, slot: usize, database: u32, role: u32) {
+        if self.totals().bytes_of_role(database, role).get() > self.bytes_of_largest_role(slot) {
             let counter = role_counter(database, role) as u64;
             self.database(slot).largest_role.set(counter);
         }

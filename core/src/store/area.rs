@@ -1,4 +1,4 @@
-//! Raw memory, addressed by offsets. Offset 0 is the books, so it also means "none".
+//! Raw memory, addressed by offsets. Offset 0 holds the totals, so it also means "none".
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -41,7 +41,7 @@ impl Word {
     }
 }
 
-/// A type that may be laid over the region.
+/// A type that may be laid over the area.
 ///
 /// # Safety
 /// It must consist of atomics only, so that any bytes are valid and sharing is sound.
@@ -50,24 +50,24 @@ pub unsafe trait Shared {}
 // SAFETY: one atomic.
 unsafe impl Shared for Word {}
 
-pub struct Region {
+pub struct Area {
     base: *mut u8,
     len: u64,
 }
 
-// SAFETY: structures in the region are atomics, and plain bytes follow the lock rules.
-unsafe impl Send for Region {}
+// SAFETY: structures in the area are atomics, and plain bytes follow the lock rules.
+unsafe impl Send for Area {}
 // SAFETY: as above.
-unsafe impl Sync for Region {}
+unsafe impl Sync for Area {}
 
-impl Region {
+impl Area {
     const ALIGN: usize = 128;
 
     /// # Safety
     /// `base` must stay valid for `len` bytes, at least 128, that nothing else uses.
     pub unsafe fn new(base: *mut u8, len: usize) -> Self {
         let padding = base.addr().next_multiple_of(Self::ALIGN) - base.addr();
-        Region {
+        Area {
             base: base.wrapping_add(padding),
             len: (len - padding) as u64,
         }
@@ -114,10 +114,10 @@ impl Region {
         unsafe { to.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) }
     }
 
-    /// Only for formatting, before the region is shared.
+    /// Only for formatting, before the area is shared.
     pub fn zero(&self, offset: u64, len: u64) {
         let to = self.pointer(offset, len as usize, 1);
-        // SAFETY: in bounds, and nobody else has the region yet.
+        // SAFETY: in bounds, and nobody else has the area yet.
         unsafe { to.write_bytes(0, len as usize) }
     }
 }
