@@ -12,6 +12,7 @@ pub mod oracle;
 mod player;
 mod regions;
 mod script;
+mod session_changes;
 mod shrink;
 mod standby;
 mod workload;

@@ -1,6 +1,7 @@
 //! A workload for row-level invalidation: restricted reads of tracked tables.
 
-use super::Workload;
+use super::session_changes::SessionChanges;
+use super::workload::{Change, Workload};
 
 const SETUP: &[&str] = &[
     "CREATE ROLE alice",
@@ -43,7 +44,7 @@ const READS: &[&str] = &[
 ];
 
 #[rustfmt::skip]
-const CHANGES: &[(u32, &str)] = &[
+const CHANGES: &[Change] = &[
     (70, "UPDATE <<o|n|p|t|guarded>> SET v = (v + 1 + <<k>>) % 100 WHERE k = <<k>>"),
     (20, "INSERT INTO o (k, d) VALUES (nullif(<<k>>, <<k>>), date '2024-01-01' + <<k>>)"),
     (15, "INSERT INTO n VALUES (<<k>><<|.0|.00|.5>>, chr(97 + <<k>>))"),
@@ -67,17 +68,17 @@ const CHANGES: &[(u32, &str)] = &[
     (1, "ALTER TABLE guarded RENAME k TO x; ALTER TABLE guarded RENAME x TO k"),
     (1, "<<VACUUM|ANALYZE>> <<o|p|t>>"),
     (2, "SELECT query_cache.invalidate_region('<<o|n|p>>', '{\"k\": <<k>>}')"),
-    (45, "BEGIN ISOLATION LEVEL <<READ COMMITTED|REPEATABLE READ>>"),
-    (50, "<<COMMIT|COMMIT|COMMIT|ROLLBACK>>"),
-    (25, "<<SAVEPOINT s|SAVEPOINT s|SAVEPOINT s|ROLLBACK TO s|RELEASE s>>"),
-    (15, "PREPARE TRANSACTION '<<x|y>>'"),
-    (40, "<<COMMIT|COMMIT|ROLLBACK>> PREPARED '<<x|y>>'"),
-    (8, "SET <<|LOCAL>> ROLE <<alice|NONE|NONE>>"),
-    (6, "SET <<|LOCAL>> app.tenant = <<0|1>>"),
-    (2, "SET <<|LOCAL>> timezone = '<<UTC|UTC|UTC|Asia/Tokyo>>'"),
-    (2, "SET LOCAL enable_<<hashjoin|nestloop|seqscan>> = off"),
-    (4, "SET plan_cache_mode = <<auto|force_generic_plan|force_generic_plan|force_custom_plan>>"),
 ];
+
+const SESSION_CHANGES: SessionChanges = SessionChanges {
+    begin: 45,
+    begin_serializable: 0,
+    finish_prepared: 40,
+    set_role: (8, "SET <<|LOCAL>> ROLE <<alice|NONE|NONE>>"),
+    set_tenant: 6,
+    set_time_zone: 2,
+    set_other: (2, "SET LOCAL enable_<<hashjoin|nestloop|seqscan>> = off"),
+};
 
 impl Workload {
     /// Regions of every shape, with every way in which a trigger can miss a row or tracking can change.
@@ -85,7 +86,7 @@ impl Workload {
         Workload {
             keys: 6,
             reads_per_batch: 48,
-            ..Workload::of(SETUP, READS, CHANGES)
+            ..Workload::of(SETUP, READS, CHANGES, &SESSION_CHANGES)
         }
     }
 }

@@ -2,7 +2,11 @@
 
 use fastrand::Rng;
 
+use super::session_changes::SessionChanges;
 use super::{Protocol, Read, Script, Step};
+
+/// A weight and a template.
+pub(super) type Change = (u32, &'static str);
 
 /// Statements are templates of one line: `<<a|b>>` picks one choice, and `<<k>>` picks a key.
 #[derive(Clone, Debug)]
@@ -78,7 +82,7 @@ const READS: &[&str] = &[
     "SELECT current_user, current_setting('app.tenant', true), max(v) FROM m",
 ];
 
-const CHANGES: &[(u32, &str)] = &[
+const CHANGES: &[Change] = &[
     (
         90,
         "UPDATE <<a|b|c|p|guarded|child|spare|p_high>> SET v = (v + 1 + <<k>>) % 100 WHERE k = <<k>>",
@@ -160,45 +164,41 @@ const CHANGES: &[(u32, &str)] = &[
     (4, "DROP TABLE IF EXISTS pg_temp.c; COMMIT"),
     (2, "<<VACUUM|VACUUM FULL|ANALYZE>> <<a|c|p>>"),
     (1, "SELECT query_cache.invalidate(<<|'a'::regclass>>)"),
-    (
-        50,
-        "BEGIN ISOLATION LEVEL <<READ COMMITTED|REPEATABLE READ>>",
-    ),
-    (1, "BEGIN ISOLATION LEVEL SERIALIZABLE"),
-    (50, "<<COMMIT|COMMIT|COMMIT|ROLLBACK>>"),
-    (
-        25,
-        "<<SAVEPOINT s|SAVEPOINT s|SAVEPOINT s|ROLLBACK TO s|RELEASE s>>",
-    ),
-    (15, "PREPARE TRANSACTION '<<x|y>>'"),
-    (50, "<<COMMIT|COMMIT|ROLLBACK>> PREPARED '<<x|y>>'"),
-    (15, "SET <<|LOCAL>> ROLE <<alice|bob|NONE|NONE|NONE>>"),
-    (8, "SET <<|LOCAL>> app.tenant = <<0|1>>"),
-    (3, "SET <<|LOCAL>> timezone = '<<UTC|UTC|UTC|Asia/Tokyo>>'"),
-    (
+];
+
+const SESSION_CHANGES: SessionChanges = SessionChanges {
+    begin: 50,
+    begin_serializable: 1,
+    finish_prepared: 50,
+    set_role: (15, "SET <<|LOCAL>> ROLE <<alice|bob|NONE|NONE|NONE>>"),
+    set_tenant: 8,
+    set_time_zone: 3,
+    set_other: (
         3,
         "SET <<|LOCAL>> search_path = <<public|public|alt, public>>",
     ),
-    (
-        4,
-        "SET plan_cache_mode = <<auto|force_generic_plan|force_generic_plan|force_custom_plan>>",
-    ),
-];
+};
 
 impl Default for Workload {
     /// Writes, DDL, savepoints, roles, settings and two-phase commits over a few tiny tables.
     fn default() -> Self {
-        Workload::of(SETUP, READS, CHANGES)
+        Workload::of(SETUP, READS, CHANGES, &SESSION_CHANGES)
     }
 }
 
 impl Workload {
-    pub(super) fn of(setup: &[&str], reads: &[&str], changes: &[(u32, &str)]) -> Workload {
+    pub(super) fn of(
+        setup: &[&str],
+        reads: &[&str],
+        changes: &[Change],
+        session_changes: &SessionChanges,
+    ) -> Workload {
         Workload {
             setup: setup.iter().map(|&sql| sql.into()).collect(),
             reads: reads.iter().map(|&sql| sql.into()).collect(),
             changes: changes
                 .iter()
+                .chain(&session_changes.templates())
                 .map(|&(weight, sql)| (weight, sql.into()))
                 .collect(),
             compare_weight: 400,
