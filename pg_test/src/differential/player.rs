@@ -10,7 +10,7 @@ use crate::wire::{Message, Reply};
 
 const LOCK_TIMEOUT: &str = "55P03";
 /// What turns the cache on and off for a read. The second gives it a plan of its own too.
-const SIDES: [&str; 2] = ["", "/* query_cache: off */ "];
+const HINTS: [&str; 2] = ["", "/* query_cache: off */ "];
 
 pub(super) struct Player<'a> {
     cluster: &'a mut dyn Cluster,
@@ -196,9 +196,9 @@ impl Connection {
             self.names_used += 1;
             let number = self.names_used;
             self.send_guarded(|wire| {
-                for (side, hint) in SIDES.iter().enumerate() {
+                for (variant, hint) in HINTS.iter().enumerate() {
                     wire.parse(
-                        &format!("{side}_{number}"),
+                        &format!("{variant}_{number}"),
                         &format!("{hint}{sql}"),
                         &[INT4],
                     );
@@ -226,12 +226,12 @@ impl Connection {
         let mut rest = &batch[..];
         // An error ends a batch, so the reads after it go again.
         while !rest.is_empty() {
-            for side in 0..SIDES.len() {
-                self.send_guarded(|wire| queue_reads(wire, protocol, side, rest));
+            for variant in 0..HINTS.len() {
+                self.send_guarded(|wire| queue_reads(wire, protocol, variant, rest));
             }
             let [cached, plain] = [self.guarded_reply(), self.guarded_reply()];
             let codes = [sqlstate(&cached)?, sqlstate(&plain)?];
-            // Custom and generic plans lock different partitions, so only one side may have waited.
+            // Custom and generic plans lock different partitions, so only one of the two may have waited.
             let blocked = codes
                 .iter()
                 .any(|code| code.as_deref() == Some(LOCK_TIMEOUT));
@@ -267,8 +267,8 @@ impl Connection {
     }
 }
 
-fn queue_reads(wire: &mut Wire, protocol: Protocol, side: usize, reads: &[(&Read, usize)]) {
-    let hint = SIDES[side];
+fn queue_reads(wire: &mut Wire, protocol: Protocol, variant: usize, reads: &[(&Read, usize)]) {
+    let hint = HINTS[variant];
     if protocol == Protocol::Simple {
         let text = |(read, _): &(&Read, usize)| format!("{hint}{};", read.inlined());
         wire.send_query(&reads.iter().map(text).collect::<String>());
@@ -279,7 +279,7 @@ fn queue_reads(wire: &mut Wire, protocol: Protocol, side: usize, reads: &[(&Read
         let name = if protocol == Protocol::Unnamed {
             String::new()
         } else {
-            format!("{side}_{number}")
+            format!("{variant}_{number}")
         };
         if protocol == Protocol::Unnamed {
             wire.parse("", &format!("{hint}{}", read.sql), &[INT4]);

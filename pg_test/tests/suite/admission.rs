@@ -60,7 +60,7 @@ fn reads_that_never_repeat_are_not_stored() {
 }
 
 #[test]
-fn a_statement_whose_entries_die_unused_is_dropped_and_later_tried_again() {
+fn a_statement_whose_entries_are_invalidated_unused_backs_off_and_is_later_tried_again() {
     let (_server, mut s) = adaptive();
     for _ in 0..300 {
         s.run(BUMP).run(CHEAP);

@@ -1,4 +1,4 @@
-//! The bodies of functions: what is in them decides, whatever their label says.
+//! The bodies of functions: what is in them decides, whatever their declared volatility.
 
 use pg_test::{Server, Session, has_extension};
 

@@ -1,4 +1,4 @@
-//! Built-in functions that read more than their labels say, and the functions that types bring along.
+//! Built-in functions that read more than their declared volatility allows, and the functions that types bring along.
 
 use pg_test::Session;
 
@@ -66,7 +66,7 @@ fn a_relabelled_built_in_still_reads_what_it_read() {
 }
 
 #[test]
-fn another_name_for_a_built_in_is_judged_as_the_built_in() {
+fn another_name_for_a_built_in_is_treated_as_the_built_in() {
     let (_server, mut s) = start();
     s.run("CREATE ROLE ann;
            CREATE FUNCTION dice() RETURNS float8 IMMUTABLE PARALLEL SAFE LANGUAGE internal AS 'drandom';

@@ -1,4 +1,4 @@
-//! The main job: a repeated read comes from the cache, whatever its shape or plan.
+//! The main job: a repeated read comes from the cache, whatever its form or plan.
 
 use crate::support::{BUMP, SUM, each, start, start_with};
 
@@ -10,7 +10,7 @@ fn a_result_is_served_to_every_session() {
 }
 
 #[test]
-fn every_shape_of_select_hits() {
+fn every_form_of_select_hits() {
     let (_server, mut s) = start();
     s.run("CREATE VIEW big AS SELECT * FROM t WHERE v > 10");
     let queries = [

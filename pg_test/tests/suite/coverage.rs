@@ -132,7 +132,7 @@ fn a_long_transaction_elsewhere_does_not_stop_hits() {
 }
 
 #[test]
-fn an_entry_survives_what_cannot_change_it() {
+fn an_entry_stays_valid_through_what_cannot_change_it() {
     let (server, mut s) = start();
     let events = [
         "UPDATE t SET v = 0 WHERE id = 99",

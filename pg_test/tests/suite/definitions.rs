@@ -406,7 +406,7 @@ fn uncommitted_definitions_stay_inside_their_transaction() {
 }
 
 #[test]
-fn a_dead_entry_locks_no_partition_that_the_query_no_longer_reads() {
+fn an_invalid_entry_locks_no_partition_that_the_query_no_longer_reads() {
     let (_server, mut s) = start();
     s.run(
         "CREATE TABLE p (k int) PARTITION BY LIST (k);

@@ -111,7 +111,9 @@ fn entries_on_disk_obey_writes_snapshots_and_privileges() {
     }
     s.run("BEGIN").run(BUMP).assert_computed(LARGE);
     s.run("COMMIT").assert_miss(&costly(1));
-    wait_until("dead files are removed", || files(&server).is_empty());
+    wait_until("the files of invalid entries are removed", || {
+        files(&server).is_empty()
+    });
     s.assert_miss(LARGE);
 }
 
@@ -215,7 +217,7 @@ fn invalidation_by_hand_and_refresh_reach_the_disk() {
     assert_ne!(id, refreshed);
     assert_eq!(s.run(LARGE).last().entry_id, refreshed);
     let in_memory = s.stat("entries");
-    // The worker may get to a dead file first, and then it is not counted.
+    // The worker may get to an invalid entry's file first, and then it is not counted.
     assert!((in_memory..=13).contains(&s.number("SELECT query_cache.invalidate('t')")));
     assert_eq!(s.number("SELECT count(*) FROM query_cache.entries()"), 0);
     wait_until("the files are removed", || files(&server).is_empty());

@@ -41,7 +41,7 @@ fn entries_from_memory_and_disk_are_hits_at_once_after_clean_restarts() {
 }
 
 #[test]
-fn an_entry_that_was_dead_at_the_shutdown_stays_dead() {
+fn an_entry_that_was_invalid_at_the_shutdown_stays_invalid() {
     let mut server = warm();
     server.session().run(OTHER).run(BUMP);
     server.restart();

@@ -92,7 +92,7 @@ fn hstore_prints_the_fields_of_a_row() {
 }
 
 #[test]
-fn orafce_draws_a_new_random_string_however_it_is_labelled() {
+fn orafce_draws_a_new_random_string_however_it_is_declared() {
     with("orafce", |_, s| {
         let sql = "SELECT dbms_random.string('x', 24)";
         assert_ne!(s.rows(sql), s.rows(sql));
@@ -206,8 +206,8 @@ fn an_unreviewed_function_must_be_immutable_and_parallel_safe() {
         ("larger", "SELECT first(v) FROM t"),
     ];
     each(&queries, |(name, sql)| {
-        for label in ["PARALLEL SAFE", "STABLE", "IMMUTABLE PARALLEL RESTRICTED"] {
-            s.run(&format!("ALTER FUNCTION {name} {label}"))
+        for declaration in ["PARALLEL SAFE", "STABLE", "IMMUTABLE PARALLEL RESTRICTED"] {
+            s.run(&format!("ALTER FUNCTION {name} {declaration}"))
                 .assert_bypass(sql, name);
         }
         s.run(&format!("ALTER FUNCTION {name} PARALLEL SAFE"))
@@ -254,11 +254,11 @@ fn the_settings_of_an_unreviewed_dictionary_are_in_the_key() {
 fn encoded_rows_are_reused_only_if_the_output_is_known() {
     let (server, mut s) = start();
     let library = compile(&server, "gadgets");
-    for (name, label) in [("scaled", "PARALLEL SAFE"), ("counted", "")] {
+    for (name, declaration) in [("scaled", "PARALLEL SAFE"), ("counted", "")] {
         s.run(&format!(
             "CREATE TYPE {name};
              CREATE FUNCTION {name}_in(cstring) RETURNS {name} IMMUTABLE STRICT LANGUAGE internal AS 'int4in';
-             CREATE FUNCTION {name}_out({name}) RETURNS cstring IMMUTABLE {label} STRICT LANGUAGE c AS '{library}';
+             CREATE FUNCTION {name}_out({name}) RETURNS cstring IMMUTABLE {declaration} STRICT LANGUAGE c AS '{library}';
              CREATE TYPE {name} (INPUT = {name}_in, OUTPUT = {name}_out, LIKE = int);
              CREATE TABLE of_{name} AS SELECT '7'::{name}"
         ));

@@ -77,7 +77,7 @@ fn a_temporary_table_hides_the_cached_one() {
 }
 
 #[test]
-fn settings_that_shape_a_result_split_entries() {
+fn settings_that_affect_a_result_split_entries() {
     let (server, mut s) = start();
     s.run("CREATE TABLE e AS SELECT timestamptz '2024-03-01 23:00+00' AS at, interval '1 day 2h' AS span,
                1 / 3::float8 AS third, 'ab'::bytea AS raw, 'foxes'::text AS word, NULL::int AS nothing");

@@ -86,7 +86,7 @@ fn five_thousand_partitions() {
 #[test]
 fn a_deep_expression_fails_only_where_plain_postgresql_does() {
     let (cached, plain) = (Server::start(), Server::plain());
-    let shapes: [fn(usize) -> String; 3] = [
+    let forms: [fn(usize) -> String; 3] = [
         |depth| {
             format!(
                 "SELECT g{} FROM generate_series(1, 1) g",
@@ -109,8 +109,8 @@ fn a_deep_expression_fails_only_where_plain_postgresql_does() {
         },
     ];
     each(&[100, 1_000, 2_000, 3_000, 100_000], |&depth| {
-        for shape in shapes {
-            let sql = shape(depth);
+        for form in forms {
+            let sql = form(depth);
             let expected = plain.wire().query(&sql);
             let mut wire = cached.wire();
             match expected.error() {

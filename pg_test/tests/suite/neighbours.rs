@@ -97,7 +97,7 @@ fn postgis_queries_hit_and_follow_their_tables() {
                 .len(),
             1
         );
-        // ST_Transform is labelled IMMUTABLE but reads spatial_ref_sys.
+        // ST_Transform is declared IMMUTABLE but reads spatial_ref_sys.
         let projected = "SELECT ST_AsText(ST_Transform(at, 3857)) FROM places";
         s.checked(projected);
         s.checked(projected);

@@ -164,7 +164,7 @@ fn policies_go_with_the_extension_however_it_is_dropped() {
 }
 
 #[test]
-fn a_standby_follows_the_policies_and_flushes_for_itself() {
+fn a_standby_follows_the_policies_and_invalidates_for_itself() {
     let (primary, mut s) = start();
     let standby = primary.standby();
     let (mut reader, tagged) = (standby.session(), format!("{OTHER} -- query_cache: tag=x"));
@@ -222,7 +222,7 @@ fn a_dump_of_some_tables_restores_their_policies() {
 }
 
 #[test]
-fn labels_are_checked_and_those_of_other_providers_are_left_alone() {
+fn labels_are_checked_and_those_of_other_providers_are_untouched() {
     let (_server, mut s) = start();
     let error = s.error("SECURITY LABEL ON TABLE t IS 'never'");
     assert!(

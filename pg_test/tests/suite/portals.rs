@@ -103,7 +103,7 @@ fn assert_as_plain(cases: &[(&str, &[&str])]) {
                     "portal {portal:?}, warm: {is_warm}"
                 );
                 assert!(!is_warm || hits[1] > hits[0], "Bind did not hit");
-                // Another session's change may end the entry.
+                // Another session's change may invalidate the entry.
                 let is_alone = !steps.iter().any(|step| step.starts_with("other:"));
                 assert!(!is_warm || !is_alone || hits[3] > hits[2], "no hit after");
             }

@@ -48,7 +48,7 @@ fn set_role_counts_only_while_it_is_in_force() {
 }
 
 #[test]
-fn every_way_of_losing_a_privilege_ends_hits() {
+fn every_way_of_losing_a_privilege_stops_hits() {
     let (server, mut admin) = with_roles();
     admin.run(
         "CREATE SCHEMA s; CREATE TABLE s.t AS SELECT 1 AS v; GRANT SELECT ON s.t TO eve;

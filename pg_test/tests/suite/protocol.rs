@@ -46,11 +46,11 @@ fn a_driver_with_binary_parameters_hits() {
         (vec![1, 3], None, 40),
     ];
     for status in ["miss", "hit", "hit"] {
-        for (ids, label, sum) in &cases {
-            let row = s.client.query_one(&statement, &[ids, label]).unwrap();
+        for (ids, text, sum) in &cases {
+            let row = s.client.query_one(&statement, &[ids, text]).unwrap();
             assert_eq!(
                 (row.get::<_, i64>(0), row.get::<_, Option<&str>>(1)),
-                (*sum, *label)
+                (*sum, *text)
             );
             assert_eq!(s.last().status, status);
         }

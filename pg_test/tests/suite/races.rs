@@ -45,7 +45,7 @@ fn an_entry_replaced_while_it_is_read_gives_the_readers_own_rows() {
 }
 
 #[test]
-fn an_entry_that_dies_between_planning_and_execution_is_recomputed() {
+fn an_entry_that_is_invalidated_between_planning_and_execution_is_recomputed() {
     let (server, mut s) = start();
     each(
         &["SELECT query_cache.invalidate()", "UPDATE t SET v = v"],

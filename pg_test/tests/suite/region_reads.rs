@@ -1,4 +1,4 @@
-//! Which writes to a tracked table an entry survives, by the form of its query.
+//! Which writes to a tracked table leave an entry valid, by the form of its query.
 
 use pg_test::postgres::types::Type;
 use pg_test::{Server, Session, has_extension, skip};
@@ -24,7 +24,7 @@ pub fn total(condition: &str) -> String {
     format!("SELECT count(*), sum(total) FROM orders WHERE {condition}")
 }
 
-/// The entry outlives each write in `outside`, and none in `inside`.
+/// The entry stays valid after each write in `outside`, and each in `inside` invalidates it.
 #[track_caller]
 pub fn assert_region<S: AsRef<str>>(
     session: &mut Session,

@@ -115,7 +115,7 @@ fn a_policy_that_is_only_partly_tracked_gives_no_region() {
 }
 
 #[test]
-fn an_entry_outlives_hidden_rows_and_visible_ones_outside_its_conditions() {
+fn an_entry_stays_valid_after_writes_to_hidden_rows_and_visible_ones_outside_its_conditions() {
     let server = Server::start();
     let policies = [
         format!("{OWN} AND NOT secret"),

@@ -94,7 +94,7 @@ fn a_foreign_partition_is_written_as_if_untracked_whenever_it_was_added() {
 }
 
 #[test]
-fn a_foreign_partition_that_has_a_live_trigger_is_safe_and_so_is_its_dump() {
+fn a_foreign_partition_that_has_an_active_trigger_is_safe_and_so_is_its_dump() {
     if !has_extension("postgres_fdw") {
         return skip("this server has no postgres_fdw");
     }

@@ -20,7 +20,7 @@ fn assert_tracked(session: &mut Session, column: &str) {
 }
 
 #[test]
-fn tracking_again_replaces_the_columns_and_untrack_ends_it() {
+fn tracking_again_replaces_the_columns_and_untrack_stops_it() {
     let server = Server::start();
     let mut session = orders(&server);
     assert_tracked(&mut session, "tenant");
@@ -193,7 +193,7 @@ fn an_unsuitable_relation_or_column_is_refused_with_the_reason() {
 }
 
 #[test]
-fn only_the_owner_tracks_or_flushes_and_any_writer_is_noted() {
+fn only_the_owner_tracks_or_invalidates_and_any_writer_is_recorded() {
     let server = Server::start();
     let mut admin = orders(&server);
     admin.run("CREATE ROLE app LOGIN; GRANT ALL ON orders, orders_id_seq TO app");
@@ -215,7 +215,7 @@ fn only_the_owner_tracks_or_flushes_and_any_writer_is_noted() {
 }
 
 #[test]
-fn a_flush_drops_every_entry_that_may_hold_a_row_of_the_region() {
+fn a_manual_invalidation_drops_every_entry_that_may_hold_a_row_of_the_region() {
     let server = Server::start();
     let mut session = orders(&server);
     let queries = [
@@ -269,7 +269,7 @@ fn a_flush_drops_every_entry_that_may_hold_a_row_of_the_region() {
 }
 
 #[test]
-fn a_flush_reaches_every_partition_and_uses_the_types_equality() {
+fn a_manual_invalidation_reaches_every_partition_and_uses_the_types_equality() {
     let server = Server::start();
     let mut session = server.session();
     session
@@ -279,7 +279,7 @@ fn a_flush_reaches_every_partition_and_uses_the_types_equality() {
              CREATE TABLE rest (total int, price numeric); ALTER TABLE orders ATTACH PARTITION rest DEFAULT",
         )
         .run("SELECT query_cache.track('orders', 'price')");
-    let flush = |price| {
+    let invalidate = |price| {
         format!(r#"SELECT query_cache.invalidate_region('orders', '{{"price": {price}}}')"#)
     };
     for partition in [1, 2] {
@@ -289,14 +289,14 @@ fn a_flush_reaches_every_partition_and_uses_the_types_equality() {
         assert_region(
             &mut session,
             &query,
-            &[flush("0.1")],
-            &[flush("0.100000000000000000010")],
+            &[invalidate("0.1")],
+            &[invalidate("0.100000000000000000010")],
         );
     }
 }
 
 #[test]
-fn a_flush_stops_a_running_query_from_storing() {
+fn a_manual_invalidation_stops_a_running_query_from_storing() {
     let server = Server::start();
     let (mut admin, mut reader) = (orders(&server), server.session());
     admin.run("SELECT pg_advisory_lock(7777)");
@@ -309,7 +309,7 @@ fn a_flush_stops_a_running_query_from_storing() {
 }
 
 #[test]
-fn a_malformed_region_is_refused_and_flushes_nothing() {
+fn a_malformed_region_is_refused_and_invalidates_nothing() {
     let server = Server::start();
     let mut session = orders(&server);
     session.assert_cached(&total("tenant = 1"));
@@ -357,12 +357,12 @@ fn tracking_covers_the_children_by_inheritance() {
         &[insert("child", 2)],
     );
     session.run("CREATE TABLE later () INHERITS (orders)");
-    let flush = r#"SELECT query_cache.invalidate_region('orders', '{"tenant": 1}')"#;
+    let invalidate = r#"SELECT query_cache.invalidate_region('orders', '{"tenant": 1}')"#;
     assert_region(
         &mut session,
         &total("tenant = 2"),
         &[],
-        &[&insert("later", 1), flush],
+        &[&insert("later", 1), invalidate],
     );
 }
 
@@ -375,14 +375,14 @@ fn names_and_values_need_not_be_utf8() {
     let mut session = server.connect("latin", "postgres");
     session.run("CREATE EXTENSION pg_query_cache; CREATE TABLE orders (\"café\" text, total int)");
     session.run("SELECT query_cache.track('orders', 'café')");
-    let flush = |value| {
+    let invalidate = |value| {
         format!(r#"SELECT query_cache.invalidate_region('orders', '{{"café": "{value}"}}')"#)
     };
     assert_region(
         &mut session,
         &total("\"café\" = 'é'"),
-        &[flush("è")],
-        &[flush("é")],
+        &[invalidate("è")],
+        &[invalidate("é")],
     );
 }
 

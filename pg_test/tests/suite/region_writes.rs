@@ -31,7 +31,7 @@ fn a_write_counts_against_the_old_and_the_new_value() {
 }
 
 #[test]
-fn the_values_noted_are_those_stored() {
+fn the_values_recorded_are_those_stored() {
     let server = Server::start();
     let mut session = orders(&server);
     session
@@ -161,7 +161,7 @@ fn a_large_write_widens_to_a_range_and_no_further() {
 }
 
 #[test]
-fn an_idle_entry_outlives_thousands_of_commits_elsewhere() {
+fn an_idle_entry_stays_valid_through_thousands_of_commits_elsewhere() {
     let server = Server::start();
     let mut session = orders(&server);
     let mut bystander = server.session();
@@ -348,7 +348,7 @@ fn readers_racing_writers_in_their_own_region_get_exact_answers() {
 }
 
 #[test]
-fn a_stale_reader_never_outlasts_a_flush_or_misses_its_own_write() {
+fn a_reader_that_accepts_staleness_never_misses_a_manual_invalidation_or_its_own_write() {
     let server = Server::start();
     let (mut writer, mut reader) = (orders(&server), server.session());
     reader.run("SET query_cache.max_staleness = '1h'");
@@ -382,7 +382,7 @@ fn entries_shows_which_regions_have_been_written() {
 }
 
 #[test]
-fn an_update_that_waited_for_another_notes_the_row_that_it_really_replaced() {
+fn an_update_that_waited_for_another_records_the_row_that_it_really_replaced() {
     let server = Server::start();
     let mut first = orders(&server);
     first.run("CREATE FUNCTION pass() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NEW; END'");

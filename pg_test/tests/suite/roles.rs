@@ -74,7 +74,7 @@ fn no_function_shows_what_another_role_ran() {
 }
 
 #[test]
-fn an_ordinary_role_flushes_only_what_it_owns_or_was_granted() {
+fn an_ordinary_role_invalidates_only_what_it_owns_or_was_granted() {
     let (server, mut s) = start();
     let mut alice = alice(&server);
     s.run("GRANT ALL ON t TO alice").assert_cached(SUM);

@@ -53,7 +53,7 @@ fn a_hit_loads_the_libraries_of_its_functions() {
 }
 
 #[test]
-fn a_default_class_for_a_built_in_type_ends_entries() {
+fn a_default_class_for_a_built_in_type_invalidates_entries() {
     let (server, mut s) = start();
     s.run(
         "CREATE TABLE d (a varchar COLLATE \"C\", b varchar COLLATE \"C\"); INSERT INTO d VALUES ('a', 'B');

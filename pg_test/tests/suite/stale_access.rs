@@ -7,7 +7,7 @@ use pg_test::{Replicated, Server, Session};
 
 use crate::support::{BUMP, OTHER, SUM, TABLES, each, each_in_a_schema, start, start_with};
 
-const TOLERANT: &str = "SET query_cache.max_staleness = '1h'";
+const ACCEPT_STALENESS: &str = "SET query_cache.max_staleness = '1h'";
 
 /// The rows and the status, with no comparison to an uncached run.
 fn read(s: &mut Session, sql: &str) -> String {
@@ -55,7 +55,7 @@ fn a_role_that_is_let_in_gets_no_rows_from_before() {
         s.assert_cached(&query);
         s.run(&sql("UPDATE s#.t SET body = 'redacted'"));
         let mut reader = server.session();
-        assert_eq!(read(reader.run(TOLERANT), &query), "private hit");
+        assert_eq!(read(reader.run(ACCEPT_STALENESS), &query), "private hit");
         s.run(&sql(let_in));
         assert_eq!(
             reader.run(&sql("SET ROLE r#")).assert_miss(&query),
@@ -67,27 +67,27 @@ fn a_role_that_is_let_in_gets_no_rows_from_before() {
 #[test]
 fn a_change_of_roles_costs_no_exact_hit_and_no_later_stale_one() {
     let (server, mut s) = start();
-    let mut tolerant = server.session();
-    tolerant.run(TOLERANT).assert_cached(SUM);
+    let mut stale_reader = server.session();
+    stale_reader.run(ACCEPT_STALENESS).assert_cached(SUM);
     s.run("CREATE ROLE alice; GRANT CREATE ON SCHEMA public TO alice");
     s.assert_hit(SUM);
-    tolerant.assert_hit(SUM);
+    stale_reader.assert_hit(SUM);
     s.run(BUMP).run("CREATE SCHEMA unrelated");
-    assert_eq!(read(&mut tolerant, SUM), "60 hit");
+    assert_eq!(read(&mut stale_reader, SUM), "60 hit");
 }
 
 #[test]
 fn a_change_of_roles_counts_when_prepared_or_not_yet_committed() {
     let (server, mut s) = start_with(&[("max_prepared_transactions", "1")]);
-    let mut tolerant = server.session();
+    let mut stale_reader = server.session();
     s.run("BEGIN; CREATE ROLE alice; PREPARE TRANSACTION 'a'");
-    tolerant.run(TOLERANT).assert_cached(SUM);
+    stale_reader.run(ACCEPT_STALENESS).assert_cached(SUM);
     s.run(BUMP).run("COMMIT PREPARED 'a'");
-    assert_eq!(tolerant.assert_miss(SUM), "63");
+    assert_eq!(stale_reader.assert_miss(SUM), "63");
     s.run(BUMP);
-    assert_eq!(read(&mut tolerant, SUM), "63 hit");
-    tolerant.run("BEGIN; GRANT pg_read_all_data TO alice; SET ROLE alice");
-    assert_eq!(tolerant.assert_computed(SUM), "66");
+    assert_eq!(read(&mut stale_reader, SUM), "63 hit");
+    stale_reader.run("BEGIN; GRANT pg_read_all_data TO alice; SET ROLE alice");
+    assert_eq!(stale_reader.assert_computed(SUM), "66");
 }
 
 #[test]
@@ -99,7 +99,7 @@ fn a_change_of_roles_counts_on_a_standby() {
         pair.primary.wait_for_replay(&pair.standby);
     };
     replicate(TABLES);
-    reader.run(TOLERANT).assert_cached(SUM);
+    reader.run(ACCEPT_STALENESS).assert_cached(SUM);
     replicate(BUMP);
     assert_eq!(read(&mut reader, SUM), "60 hit");
     replicate("CREATE ROLE alice IN ROLE pg_read_all_data");
@@ -124,7 +124,7 @@ fn a_security_barrier_view_shows_only_what_it_shows_now() {
             .run("ALTER TABLE t ADD hidden bool DEFAULT false")
             .run(views);
         let sql = "SELECT sum(v) FROM w";
-        assert_eq!(reader.run(TOLERANT).assert_cached(sql), "10");
+        assert_eq!(reader.run(ACCEPT_STALENESS).assert_cached(sql), "10");
         writer.run("UPDATE other SET n = 2; UPDATE t SET hidden = true");
         assert_eq!(reader.assert_miss(sql), "20");
     });
@@ -135,7 +135,7 @@ fn an_ordinary_view_may_be_stale() {
     let (server, mut s) = start();
     s.run("CREATE VIEW w AS SELECT v FROM t JOIN other ON n = id");
     let mut reader = server.session();
-    reader.run(TOLERANT).assert_cached("TABLE w");
+    reader.run(ACCEPT_STALENESS).assert_cached("TABLE w");
     s.run("UPDATE other SET n = 2");
     assert_eq!(read(&mut reader, "TABLE w"), "10 hit");
 }

@@ -7,7 +7,7 @@ use pg_test::{Pause, Session};
 
 use crate::support::{BUMP, OTHER, SUM, each, each_in_a_schema, start, start_with};
 
-const TOLERANT: &str = "SET query_cache.max_staleness = '1h'";
+const ACCEPT_STALENESS: &str = "SET query_cache.max_staleness = '1h'";
 
 fn hinted(words: &str) -> String {
     format!("/* query_cache: {words} */ {SUM}")
@@ -44,26 +44,29 @@ fn ttl_belongs_to_the_reader_and_a_hint_overrules_the_setting() {
 #[test]
 fn only_a_reader_who_asks_gets_a_stale_result() {
     let (server, mut s) = start();
-    let mut tolerant = server.session();
-    tolerant
-        .run(TOLERANT)
+    let mut stale_reader = server.session();
+    stale_reader
+        .run(ACCEPT_STALENESS)
         .run(&format!("PREPARE q AS {SUM}"))
         .assert_cached(SUM);
     s.run(BUMP);
-    assert_eq!(read(&mut tolerant, SUM), "60 hit");
-    assert_eq!(read(&mut tolerant, "EXECUTE q"), "60 hit");
+    assert_eq!(read(&mut stale_reader, SUM), "60 hit");
+    assert_eq!(read(&mut stale_reader, "EXECUTE q"), "60 hit");
     assert_eq!(read(&mut server.session(), &hinted("stale=1h")), "60 hit");
     assert_eq!(read(&mut server.session(), SUM), "63 miss");
     s.run(BUMP);
-    assert_eq!(read(&mut tolerant, &hinted("stale=0")), "66 miss");
+    assert_eq!(read(&mut stale_reader, &hinted("stale=0")), "66 miss");
     s.run(BUMP);
     assert_eq!(
-        read(&mut tolerant, "EXECUTE q /* query_cache: stale=0 */"),
+        read(&mut stale_reader, "EXECUTE q /* query_cache: stale=0 */"),
         "69 miss"
     );
     s.run(BUMP);
     assert_eq!(
-        read(tolerant.run("RESET query_cache.max_staleness"), "EXECUTE q"),
+        read(
+            stale_reader.run("RESET query_cache.max_staleness"),
+            "EXECUTE q"
+        ),
         "72 miss"
     );
 }
@@ -95,7 +98,7 @@ fn a_result_from_an_old_snapshot_is_as_old_as_that_and_never_exact() {
 }
 
 #[test]
-fn now_is_cached_only_for_tolerant_readers_and_within_their_bound() {
+fn now_is_cached_only_for_readers_that_accept_staleness_and_within_their_bound() {
     let (server, mut s) = start();
     each(
         &[
@@ -105,10 +108,10 @@ fn now_is_cached_only_for_tolerant_readers_and_within_their_bound() {
             "localtime",
         ],
         |clock| {
-            let (sql, mut tolerant) = (format!("SELECT {clock} FROM other"), server.session());
-            let first = tolerant.run(TOLERANT).value(&sql);
+            let (sql, mut stale_reader) = (format!("SELECT {clock} FROM other"), server.session());
+            let first = stale_reader.run(ACCEPT_STALENESS).value(&sql);
             pass(20);
-            assert_eq!(read(&mut tolerant, &sql), format!("{first} hit"));
+            assert_eq!(read(&mut stale_reader, &sql), format!("{first} hit"));
             assert!(read(&mut s, &sql).ends_with("bypass"));
             let again = read(&mut s, &format!("{sql} -- query_cache: stale=10ms"));
             assert!(
@@ -117,7 +120,7 @@ fn now_is_cached_only_for_tolerant_readers_and_within_their_bound() {
             );
         },
     );
-    s.run(TOLERANT)
+    s.run(ACCEPT_STALENESS)
         .assert_bypass("SELECT clock_timestamp() IS NULL", "volatile");
 }
 
@@ -142,7 +145,7 @@ fn one_reader_recomputes_while_the_others_get_the_old_result() {
 #[test]
 fn a_session_sees_its_own_writes() {
     let (server, mut s) = start_with(&[("max_prepared_transactions", "2")]);
-    s.run(TOLERANT).assert_cached(SUM);
+    s.run(ACCEPT_STALENESS).assert_cached(SUM);
     assert_eq!(s.run("BEGIN").run(BUMP).assert_computed(SUM), "63");
     assert_eq!(s.run("COMMIT").assert_miss(SUM), "63");
     s.run("BEGIN")
@@ -153,7 +156,7 @@ fn a_session_sees_its_own_writes() {
 
     // Another session stores, after the write, what it saw before it.
     let mut old = server.session();
-    old.run(TOLERANT)
+    old.run(ACCEPT_STALENESS)
         .run("BEGIN ISOLATION LEVEL REPEATABLE READ")
         .run(OTHER);
     s.run(BUMP);
@@ -184,14 +187,14 @@ fn staleness_does_not_reach_past_ddl_or_an_invalidation() {
     each_in_a_schema(&changes, |change, reader, writer| {
         writer.run("CREATE VIEW w AS SELECT v FROM t; CREATE FUNCTION f(bigint) RETURNS bigint IMMUTABLE RETURN $1");
         let sql = "SELECT f(sum(v)::bigint) FROM w";
-        reader.run(TOLERANT).assert_cached(sql);
+        reader.run(ACCEPT_STALENESS).assert_cached(sql);
         writer.run(change);
         assert_ne!(reader.assert_miss(sql), "60");
     });
 }
 
 #[test]
-fn a_flush_holds_though_its_transaction_commits_a_write_later() {
+fn a_manual_invalidation_holds_though_its_transaction_commits_a_write_later() {
     let (server, mut s) = start();
     let sql = hinted("stale=1h, tag=x");
     each(
@@ -201,11 +204,11 @@ fn a_flush_holds_though_its_transaction_commits_a_write_later() {
             "invalidate_tag('x')",
             "invalidate_all()",
         ],
-        |flush| {
+        |call| {
             let mut reader = server.session();
             s.run("BEGIN")
                 .run(BUMP)
-                .run(&format!("SELECT query_cache.{flush}"));
+                .run(&format!("SELECT query_cache.{call}"));
             reader.run(&sql);
             s.run("COMMIT");
             reader.assert_miss(&sql);
@@ -218,7 +221,7 @@ fn staleness_does_not_reach_past_privileges_or_policies() {
     let (server, mut s) = start();
     s.run("CREATE ROLE alice LOGIN; GRANT SELECT ON t, other TO alice");
     let mut alice = server.connect("postgres", "alice");
-    alice.run(TOLERANT).assert_cached(SUM);
+    alice.run(ACCEPT_STALENESS).assert_cached(SUM);
     s.run("REVOKE SELECT ON t FROM alice");
     alice.assert_error(SUM, "42501");
     s.run("GRANT SELECT ON t TO alice");
@@ -235,7 +238,7 @@ fn staleness_does_not_reach_past_privileges_or_policies() {
 }
 
 #[test]
-fn an_imported_snapshot_stores_nothing_for_tolerant_readers() {
+fn an_imported_snapshot_stores_nothing_for_readers_that_accept_staleness() {
     let (server, mut s) = start();
     let mut exporter = server.session();
     let begin = "BEGIN ISOLATION LEVEL REPEATABLE READ";

@@ -281,17 +281,17 @@ fn delayed_replay_serves_what_the_standby_has() {
 }
 
 #[test]
-fn a_tolerant_reader_on_a_standby_gets_a_stale_result_and_no_other_does() {
+fn a_reader_that_accepts_staleness_on_a_standby_gets_a_stale_result_and_no_other_does() {
     let (pair, mut writer, mut reader) = start();
-    let mut tolerant = pair.standby.session();
-    tolerant.run("SET query_cache.max_staleness = '1h'");
+    let mut stale_reader = pair.standby.session();
+    stale_reader.run("SET query_cache.max_staleness = '1h'");
     reader.assert_cached(SUM);
     writer.run(BUMP).replicate();
-    assert_eq!(tolerant.rows(SUM), "60");
-    assert_eq!(tolerant.last().status, "hit");
+    assert_eq!(stale_reader.rows(SUM), "60");
+    assert_eq!(stale_reader.last().status, "hit");
     assert_eq!(reader.assert_cached(SUM), "63");
     writer.run("TRUNCATE t").replicate();
-    assert_eq!(tolerant.assert_miss(SUM), "NULL");
+    assert_eq!(stale_reader.assert_miss(SUM), "NULL");
 }
 
 #[test]
@@ -307,8 +307,8 @@ fn a_tracked_table_is_invalidated_whole_on_a_standby_until_it_is_promoted() {
     reader.assert_cached(ROW);
     writer.run(ELSEWHERE).replicate();
     reader.assert_cached(ROW);
-    let flush = r#"SELECT query_cache.invalidate_region('t', '{"id": 1}')"#;
-    assert_eq!(reader.rows(flush), "1");
+    let invalidate = r#"SELECT query_cache.invalidate_region('t', '{"id": 1}')"#;
+    assert_eq!(reader.rows(invalidate), "1");
     reader.assert_cached(ROW);
 
     pair.standby.promote();

@@ -110,7 +110,7 @@ fn a_cascading_standby_caches_across_the_promotion_of_its_upstream() {
 }
 
 #[test]
-fn no_entry_of_a_standby_survives_its_promotion() {
+fn a_promotion_invalidates_every_entry_of_a_standby() {
     let (pair, mut writer, mut reader) = start();
     // A rewrite gives the file a number that is not the table's.
     writer.run("VACUUM FULL t").replicate();

@@ -102,7 +102,7 @@ fn a_result_near_the_default_max_entry_size_hits() {
 }
 
 #[test]
-fn an_entry_that_is_recomputed_takes_the_place_of_the_dead_one() {
+fn an_entry_that_is_recomputed_takes_the_place_of_the_invalid_one() {
     let (_server, mut s) = start_with(&[SMALL]);
     let used = s.run(SUM).stat("used_bytes");
     for _ in 0..200 {

@@ -5,7 +5,7 @@ use pg_test::{Server, Wire};
 
 use crate::support::{TABLES, each};
 
-/// Runs each statement four times (a miss, two hits and an encoded replay) in each protocol.
+/// Runs each statement four times (a miss, two hits and a hit that sends encoded rows) in each protocol.
 fn assert_same_messages(setup: &str, statements: &[&str]) -> Server {
     // The objects come before the extension, so that both servers give them the same OIDs.
     let [plain, mut cached] = [Server::plain(), Server::plain()];

@@ -1,4 +1,4 @@
-//! Two analysed trees of one text share an entry only if they agree in every field that shapes a result.
+//! Two analysed trees of one text share an entry only if they agree in every field that affects a result.
 
 use std::process::Command;
 
@@ -52,10 +52,10 @@ const DIFFERENCES: &[(u32, &str)] = &[
 ];
 
 /// `⟨` and `⟩` stand for SQL's own brackets.
-fn reading(expression: &str, side: usize) -> String {
+fn reading(expression: &str, variant: usize) -> String {
     let choose = |(place, piece): (usize, &str)| match place % 2 {
         0 => piece.replace('⟨', "[").replace('⟩', "]"),
-        _ => piece.split('|').nth(side).unwrap().to_string(),
+        _ => piece.split('|').nth(variant).unwrap().to_string(),
     };
     expression
         .split(['[', ']'])
@@ -80,16 +80,16 @@ fn roles_whose_policies_differ_in_one_field_share_nothing() {
             "RESET ROLE; DROP TABLE IF EXISTS answers; CREATE TABLE answers (answer text);
                ALTER TABLE answers ENABLE ROW LEVEL SECURITY",
         );
-        let values = [0, 1].map(|side| {
-            let value = format!("({})::text", reading(expression, side));
+        let values = [0, 1].map(|variant| {
+            let value = format!("({})::text", reading(expression, variant));
             s.run(&format!(
-                "INSERT INTO answers SELECT {value}; CREATE POLICY p{side} ON answers TO r{side} USING (answer = {value})"
+                "INSERT INTO answers SELECT {value}; CREATE POLICY p{variant} ON answers TO r{variant} USING (answer = {value})"
             ));
             s.value(&format!("SELECT {value}"))
         });
         assert_ne!(values[0], values[1]);
-        for (side, value) in values.iter().enumerate() {
-            s.run(&format!("SET ROLE r{side}"));
+        for (variant, value) in values.iter().enumerate() {
+            s.run(&format!("SET ROLE r{variant}"));
             assert_eq!(s.assert_cached("TABLE answers"), value.as_str());
         }
     });

@@ -4,10 +4,10 @@
 //! every session has a twin on a server without the library. Both get the same messages, and must
 //! send the same replies and hold the same locks.
 
+mod compare;
 mod generator;
 mod grammar;
 mod history;
-mod judge;
 mod player;
 mod twin;
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::history::{self, ask_afresh};
 use super::twin::{Request, Twin, receive};
-use super::{Servers, Totals, judge};
+use super::{Servers, Totals, compare};
 use crate::differential::database;
 use crate::differential::{Mismatch, Protocol, Read, Script, Step};
 use crate::wire::Reply;
@@ -180,7 +180,7 @@ impl<'a> Player<'a> {
                 let request = twin.request(*protocol, read);
                 let queue = |wire: &mut Wire| _ = request.queue_bind(wire, portal).send_sync();
                 let reply = twin.exchange(&read.sql, queue)?;
-                twin.note_outcome(&request, &reply);
+                twin.record_outcome(&request, &reply);
                 self.count(&reply, &read.sql)?;
             }
             Step::Execute { portal, rows, .. } => {
@@ -251,20 +251,20 @@ impl<'a> Player<'a> {
             .map(|_| twin.replies())
             .collect::<Result<Vec<_>, _>>()?;
         for (index, (request, [cached, plain])) in requests.iter().zip(&replies).enumerate() {
-            if !judge::same(cached, plain) {
+            if !compare::same(cached, plain) {
                 let fresh = ask_afresh(&mut twin.plain, &requests[..=index], in_transaction)?;
-                if !judge::same(cached, &fresh) {
-                    let difference = judge::difference(&request.read.to_string(), cached, plain);
+                if !compare::same(cached, &fresh) {
+                    let difference = compare::difference(&request.read.to_string(), cached, plain);
                     return Err(format!(
                         "{difference}\nand without saved plans: {}",
-                        judge::show(&fresh)
+                        compare::show(&fresh)
                     ));
                 }
                 self.totals.comparisons += 1;
                 self.totals.replanned += 1;
                 return Ok(Next::Reconnect);
             }
-            twin.note_outcome(request, plain);
+            twin.record_outcome(request, plain);
             self.count(plain, &request.read.sql)?;
         }
         // An error has released locks, up to a savepoint that only the oracle has.
@@ -299,7 +299,7 @@ impl<'a> Player<'a> {
         let plain = locks_of(&mut self.monitor.plain, &twin.plain)?;
         self.totals.comparisons += 1;
         self.totals.locks += 1;
-        judge::lock_difference(
+        compare::lock_difference(
             "missing",
             &what,
             &plain.difference(&cached).collect::<Vec<_>>(),
@@ -310,7 +310,7 @@ impl<'a> Player<'a> {
         }
         ask_afresh(&mut twin.plain, requests, twin.state == b'T')?;
         let fresh = locks_of(&mut self.monitor.plain, &twin.plain)?;
-        judge::lock_difference(
+        compare::lock_difference(
             "not PostgreSQL's",
             &what,
             &extra.difference(&fresh).collect::<Vec<_>>(),

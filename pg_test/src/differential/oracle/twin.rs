@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{Servers, history, judge};
+use super::{Servers, compare, history};
 use crate::Wire;
 use crate::differential::database::DATABASE;
 use crate::differential::script::INT4;
@@ -128,10 +128,10 @@ impl Twin {
     pub fn exchange(&mut self, what: &str, queue: impl Fn(&mut Wire)) -> Result<Reply, String> {
         self.send(queue);
         let [cached, plain] = self.replies()?;
-        if judge::same(&cached, &plain) {
+        if compare::same(&cached, &plain) {
             Ok(plain)
         } else {
-            Err(judge::difference(what, &cached, &plain))
+            Err(compare::difference(what, &cached, &plain))
         }
     }
 
@@ -171,7 +171,7 @@ impl Twin {
     }
 
     /// Prepares a statement anew next time if it does not exist, or its columns have changed.
-    pub fn note_outcome(&mut self, request: &Request, reply: &Reply) {
+    pub fn record_outcome(&mut self, request: &Request, reply: &Reply) {
         if let Some(code) = reply.sqlstate()
             && !request.statement.is_empty()
             && (request.prepares || code == "0A000")

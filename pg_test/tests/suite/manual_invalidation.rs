@@ -1,4 +1,4 @@
-//! Invalidation by hand: entries, tags and the whole server.
+//! Manual invalidation: entries, tags and the whole server.
 
 use pg_test::Pause;
 
@@ -8,8 +8,8 @@ fn tagged(tag: &str, sql: &str) -> String {
     format!("/* query_cache: tag={tag} */ {sql}")
 }
 
-/// Each ends the entry of `SUM` with the tag `x`.
-const FLUSHES: [&str; 4] = [
+/// Each invalidates the entry of `SUM` with the tag `x`.
+const INVALIDATIONS: [&str; 4] = [
     "invalidate()",
     "invalidate('t')",
     "invalidate_tag('x')",
@@ -17,7 +17,7 @@ const FLUSHES: [&str; 4] = [
 ];
 
 #[test]
-fn a_tag_ends_its_entries_and_no_others() {
+fn a_tag_invalidates_its_entries_and_no_others() {
     let (server, mut s) = start();
     s.run("CREATE DATABASE second");
     let mut second = server.connect("second", "postgres");
@@ -47,7 +47,7 @@ fn a_tag_ends_its_entries_and_no_others() {
 }
 
 #[test]
-fn a_tagged_query_recomputes_after_a_flush_whoever_stored_its_entry() {
+fn a_tagged_query_recomputes_after_an_invalidation_whoever_stored_its_entry() {
     let (_server, mut s) = start();
     s.run(&tagged("first", SUM)).run(BUMP);
     s.run(&tagged("first", SUM))
@@ -107,11 +107,11 @@ fn each_function_reaches_the_disk_tier() {
     );
     each(
         &[
-            &FLUSHES[..],
+            &INVALIDATIONS[..],
             &["invalidate_entry(id) FROM query_cache.entries()"],
         ]
         .concat(),
-        |flush| {
+        |call| {
             s.assert_cached(&sql);
             assert_eq!(
                 s.rows("SELECT tier, tag FROM query_cache.entries()"),
@@ -122,22 +122,22 @@ fn each_function_reaches_the_disk_tier() {
                 s.rows(&format!("SELECT status FROM query_cache.explain('{sql}')")),
                 "hit"
             );
-            assert_eq!(s.rows(&format!("SELECT query_cache.{flush}")), "1");
+            assert_eq!(s.rows(&format!("SELECT query_cache.{call}")), "1");
             s.wait_for("SELECT disk_entries = 0 FROM query_cache.stats()");
         },
     );
 }
 
 #[test]
-fn a_result_that_is_being_computed_does_not_outlive_a_flush() {
+fn a_result_that_is_being_computed_is_not_served_after_an_invalidation() {
     let (server, mut s) = start();
     for hint in ["tag=x", "tag=x stale=1h"] {
-        each(&FLUSHES, |flush| {
+        each(&INVALIDATIONS, |call| {
             s.run("SELECT query_cache.invalidate()");
             let mut pause = Pause::new(&server);
             let sql = format!("/* query_cache: refresh {hint} */ {SUM}");
             let running = pause.hold(server.session(), "before_store", &sql);
-            s.run(&format!("SELECT query_cache.{flush}"));
+            s.run(&format!("SELECT query_cache.{call}"));
             pause.release();
             assert_eq!(running.finish().1, "60");
             s.assert_miss(&format!("/* query_cache: stale=1h */ {SUM}"));
@@ -146,13 +146,13 @@ fn a_result_that_is_being_computed_does_not_outlive_a_flush() {
 }
 
 #[test]
-fn an_old_snapshot_does_not_bring_back_what_was_flushed() {
+fn an_old_snapshot_does_not_bring_back_what_was_invalidated() {
     let (server, mut s) = start();
     let sql = format!("/* query_cache: tag=x stale=1h */ {SUM}");
-    each(&FLUSHES, |flush| {
+    each(&INVALIDATIONS, |call| {
         let mut old = server.session();
         let before = old.run("BEGIN ISOLATION LEVEL REPEATABLE READ").value(&sql);
-        s.run(BUMP).run(&format!("SELECT query_cache.{flush}"));
+        s.run(BUMP).run(&format!("SELECT query_cache.{call}"));
         assert_eq!(old.value(&sql), before);
         assert_ne!(server.session().assert_miss(&sql).to_string(), before);
     });

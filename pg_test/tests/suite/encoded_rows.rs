@@ -1,4 +1,4 @@
-//! From its third hit a large result is replayed as encoded bytes. They must suit each reader.
+//! From its third hit a large result is sent as encoded bytes. They must suit each reader.
 
 use pg_test::wire::{BINARY, TEXT};
 use pg_test::{Server, Session, Wire};
@@ -6,7 +6,7 @@ use pg_test::{Server, Session, Wire};
 use crate::support::each;
 
 const QUERY: &str = "SELECT * FROM wide";
-/// Enough for a miss, the hits that earn an encoding, and replays of it.
+/// Enough for a miss, the hits that earn an encoding, and hits that send it.
 const RUNS: usize = 6;
 
 fn start() -> (Server, Session) {
@@ -27,7 +27,7 @@ fn pair(server: &Server) -> [Wire; 2] {
 }
 
 #[track_caller]
-fn assert_replays([cached, plain]: &mut [Wire; 2], query: &str, formats: &[i16]) {
+fn assert_same_replies([cached, plain]: &mut [Wire; 2], query: &str, formats: &[i16]) {
     let expected = plain.extended(query, &[], formats);
     for run in 0..RUNS {
         assert!(
@@ -48,7 +48,7 @@ fn every_mix_of_formats_is_exact() {
     };
     let mut wires = pair(&server);
     for formats in [vec![], vec![BINARY], mixed(0), mixed(1), vec![TEXT]] {
-        assert_replays(&mut wires, QUERY, &formats);
+        assert_same_replies(&mut wires, QUERY, &formats);
         assert_eq!(wires[0].query(QUERY), wires[1].query(QUERY));
     }
 }
@@ -75,7 +75,7 @@ fn every_encoding_and_output_setting_is_exact() {
                 &format!("SET {setting}"),
             ] {
                 wires.iter_mut().for_each(|wire| drop(wire.run(change)));
-                assert_replays(&mut wires, QUERY, &formats);
+                assert_same_replies(&mut wires, QUERY, &formats);
             }
         }
     });
@@ -85,7 +85,7 @@ fn every_encoding_and_output_setting_is_exact() {
 fn a_character_that_the_client_cannot_take_fails_as_usual() {
     let (server, _) = start();
     let mut wires = pair(&server);
-    assert_replays(&mut wires, QUERY, &[]);
+    assert_same_replies(&mut wires, QUERY, &[]);
     let [ours, theirs] = wires.map(|mut wire| {
         wire.run("SET client_encoding = KOI8R");
         wire.query(QUERY)
@@ -108,7 +108,7 @@ fn output_that_depends_on_the_catalogs_follows_them() {
     ];
     each(&changes, |change| {
         s.run(change);
-        assert_replays(&mut wires, QUERY, &[]);
+        assert_same_replies(&mut wires, QUERY, &[]);
         for path in ["public, s", "public"] {
             wires
                 .iter_mut()
@@ -124,7 +124,7 @@ fn output_that_depends_on_the_catalogs_follows_them() {
 fn an_encoded_entry_serves_partial_fetches_and_execute() {
     let (server, _) = start();
     let mut wires = pair(&server);
-    assert_replays(&mut wires, QUERY, &[]);
+    assert_same_replies(&mut wires, QUERY, &[]);
     let [ours, theirs] = wires.each_mut().map(|wire| {
         wire.run(&format!("PREPARE q AS {QUERY}"));
         let parts = wire
@@ -153,5 +153,5 @@ fn a_query_run_by_a_function_stays_out_of_the_outer_result() {
         "CREATE FUNCTION nested(n int) RETURNS bigint IMMUTABLE LANGUAGE plpgsql
            AS 'BEGIN RETURN (SELECT sum(g) FROM generate_series(1, n) g); END'",
     );
-    assert_replays(&mut pair(&server), "SELECT nested(g), word FROM wide", &[]);
+    assert_same_replies(&mut pair(&server), "SELECT nested(g), word FROM wide", &[]);
 }
