@@ -2,9 +2,9 @@
 
 use std::fmt;
 
+use query_cache_core::hint::Malformed;
 use serde::{Deserialize, Serialize};
 
-use crate::pg::tree::Obstacle;
 use crate::pg::{Oid, catalog};
 
 macro_rules! causes {
@@ -34,7 +34,7 @@ causes! {
     HintedOff "hinted_off" "a hint turns the cache off for this query",
     MalformedHint "malformed_hint" "the query_cache hint is malformed: {}",
     Never "policy_never" "the table policy of {} is never",
-    Resting "not_paying" "adaptive admission: this statement's results have not been paying for being cached, so it is left alone for a while",
+    BackingOff "not_paying" "adaptive admission: this statement's results have not been paying for being cached, so it is left alone for a while",
     Serializable "serializable" "the transaction is SERIALIZABLE, which needs the predicate locks of a real scan",
     Promoted "promoted" "the snapshot was taken before this standby was promoted",
     FuzzySearch "fuzzy_search" "gin_fuzzy_search_limit makes results random",
@@ -82,7 +82,7 @@ causes! {
     NoCounts "track_counts" "track_counts was off, so what this transaction has written is unknown",
     Unsettled "concurrent_write" "this snapshot does not see the latest write to {}",
     UnsettledCatalog "concurrent_ddl" "this snapshot does not see the latest change to a definition, or a transaction prepared before the last restart is still open",
-    BeforeFlush "before_invalidation" "this transaction began before an invalidation by hand, so its result may be older than that",
+    BeforeInvalidation "before_invalidation" "this transaction began before an invalidation by hand, so its result may be older than that",
     OldPlan "old_plan" "the plan was made before a definition changed, or while the cache was not in use",
     Absent "absent" "no entry yet",
     Changed "changed" "{} has changed since the entry was stored",
@@ -150,17 +150,10 @@ impl From<Cause> for Reason {
     }
 }
 
-impl From<Obstacle> for Cause {
-    fn from(obstacle: Obstacle) -> Cause {
-        match obstacle {
-            Obstacle::RowLocks => Cause::RowLocks,
-            Obstacle::Writes => Cause::Writes,
-            Obstacle::SystemColumn => Cause::SystemColumn,
-            Obstacle::UnseededSample => Cause::UnseededSample,
-            Obstacle::RecordConstant => Cause::Record,
-            Obstacle::TooDeep => Cause::TooDeep,
-            Obstacle::Unreviewed => Cause::Unreviewed,
-        }
+impl From<Malformed> for Reason {
+    #[cold]
+    fn from(malformed: Malformed) -> Reason {
+        Cause::MalformedHint.of(malformed.to_string())
     }
 }
 

@@ -28,9 +28,9 @@ impl Doorkeeper {
 }
 
 /// Names the statements that differ only from their first constant on. It reads a bounded prefix,
-/// as it is all that a resting statement pays.
+/// as it is all that a statement pays while it backs off.
 #[inline]
-pub fn shape(text: &[u8], tables: usize) -> u32 {
+pub fn fingerprint(text: &[u8], tables: usize) -> u32 {
     let text = &text[..text.len().min(256)];
     // Quotes and digits both lie in a range that holds no letter or space.
     let mut at = 0;
@@ -51,109 +51,109 @@ pub fn shape(text: &[u8], tables: usize) -> u32 {
 
 /// What came of keying a statement.
 #[derive(Clone, Copy, Debug)]
-pub enum Yield {
+pub enum Outcome {
     Hit,
     /// It came for the second time with nothing written since: the sign of a hot set warming up.
     Repeated,
     /// Any other run that did not hit.
     Fruitless,
-    /// Its entry had died without one hit.
+    /// Its entry was invalidated without one hit.
     Wasted,
 }
 
 const MAX_DEBT: i16 = 128;
 const MAX_CREDIT: i16 = 512;
-/// What a statement may spend after a rest: enough to be seen, repeat and hit.
+/// What a statement may spend after a back-off: enough to be seen, repeat and hit.
 const PROBE: i16 = 4;
-const FIRST_REST: u16 = 16;
-const LONGEST_REST: u16 = 1024;
+const FIRST_BACKOFF: u16 = 16;
+const LONGEST_BACKOFF: u16 = 1024;
 
 #[derive(Clone, Copy)]
 struct Account {
-    shape: u32,
+    fingerprint: u32,
     debt: i16,
-    rest: u16,
-    last_rest: u16,
+    backoff: u16,
+    last_backoff: u16,
     was_cheap: bool,
 }
 
-/// One session's account of which statements pay for being keyed. One that does not rests for a
+/// One session's account of which statements pay for being keyed. One that does not backs off for a
 /// number of runs, doubling while nothing improves, and is then tried again.
 #[derive(Clone)]
-pub struct Governor([Account; 1024]);
+pub struct Admission([Account; 1024]);
 
-impl Default for Governor {
+impl Default for Admission {
     fn default() -> Self {
         Self::new()
     }
 }
 
-impl Governor {
+impl Admission {
     const UNKNOWN: Account = Account {
-        shape: 0,
+        fingerprint: 0,
         debt: 0,
-        rest: 0,
-        last_rest: 0,
+        backoff: 0,
+        last_backoff: 0,
         was_cheap: false,
     };
 
     pub const fn new() -> Self {
-        Governor([Self::UNKNOWN; 1024])
+        Admission([Self::UNKNOWN; 1024])
     }
 
-    /// Whether this run should leave the cache alone; it counts towards the end of the rest.
+    /// Whether this run should bypass the cache; it counts towards the end of the back-off.
     #[inline]
-    pub fn rests(&mut self, shape: u32) -> bool {
-        let account = &mut self.0[shape as usize % self.0.len()];
-        let resting = account.shape == shape && account.rest > 0;
-        account.rest -= u16::from(resting);
-        resting
+    pub fn backs_off(&mut self, fingerprint: u32) -> bool {
+        let account = &mut self.0[fingerprint as usize % self.0.len()];
+        let backs_off = account.fingerprint == fingerprint && account.backoff > 0;
+        account.backoff -= u16::from(backs_off);
+        backs_off
     }
 
-    /// Books one keyed run that took `compute_us` to compute.
+    /// Records one keyed run that took `compute_us` to compute.
     #[inline]
-    pub fn record(&mut self, shape: u32, outcome: Yield, compute_us: u64) {
-        let account = &mut self.0[shape as usize % self.0.len()];
-        if account.shape != shape {
+    pub fn record(&mut self, fingerprint: u32, outcome: Outcome, compute_us: u64) {
+        let account = &mut self.0[fingerprint as usize % self.0.len()];
+        if account.fingerprint != fingerprint {
             *account = Account {
-                shape,
+                fingerprint,
                 ..Self::UNKNOWN
             };
         }
         account.was_cheap = compute_us < EXPENSIVE_US;
         let change = match outcome {
-            Yield::Hit => -8 - (compute_us / 16).min(120) as i16,
+            Outcome::Hit => -8 - (compute_us / 16).min(120) as i16,
             // Beside a slow query, keying it costs nothing.
-            Yield::Repeated | Yield::Fruitless if !account.was_cheap => 0,
-            Yield::Repeated => -2,
-            Yield::Fruitless => 1,
-            Yield::Wasted => 8,
+            Outcome::Repeated | Outcome::Fruitless if !account.was_cheap => 0,
+            Outcome::Repeated => -2,
+            Outcome::Fruitless => 1,
+            Outcome::Wasted => 8,
         };
         account.debt = (account.debt + change).max(-MAX_CREDIT);
         if change < 0 {
-            account.last_rest /= 4;
+            account.last_backoff /= 4;
         }
         if account.debt >= MAX_DEBT {
             // Keying is a small share of a slow query, so a slow one is tried again sooner.
             let longest =
-                (256 * EXPENSIVE_US / compute_us.max(1)).clamp(4, LONGEST_REST.into()) as u16;
-            account.last_rest = (account.last_rest * 2).max(FIRST_REST).min(longest);
-            account.rest = account.last_rest;
+                (256 * EXPENSIVE_US / compute_us.max(1)).clamp(4, LONGEST_BACKOFF.into()) as u16;
+            account.last_backoff = (account.last_backoff * 2).max(FIRST_BACKOFF).min(longest);
+            account.backoff = account.last_backoff;
             account.debt = MAX_DEBT - PROBE;
         }
     }
 
     /// Whether the statement has run cheaply, and to no gain, several times over.
-    pub fn has_been_cheap(&self, shape: u32) -> bool {
-        let account = &self.0[shape as usize % self.0.len()];
-        account.shape == shape && account.was_cheap && account.debt >= 2 * PROBE
+    pub fn has_been_cheap(&self, fingerprint: u32) -> bool {
+        let account = &self.0[fingerprint as usize % self.0.len()];
+        account.fingerprint == fingerprint && account.was_cheap && account.debt >= 2 * PROBE
     }
 
-    /// Ends the rest of a statement that used to be cheap and looks expensive this time.
-    pub fn wake(&mut self, shape: u32) {
-        let account = &mut self.0[shape as usize % self.0.len()];
-        if account.shape == shape && account.was_cheap {
-            account.rest = 0;
+    /// Ends the back-off of a statement that used to be cheap and looks expensive this time.
+    pub fn end_backoff(&mut self, fingerprint: u32) {
+        let account = &mut self.0[fingerprint as usize % self.0.len()];
+        if account.fingerprint == fingerprint && account.was_cheap {
+            account.backoff = 0;
         }
     }
 }
@@ -163,34 +163,34 @@ mod tests {
     use super::*;
 
     /// How many of `runs` were keyed.
-    fn keyed(governor: &mut Governor, runs: usize, outcome: Yield) -> usize {
+    fn keyed(admission: &mut Admission, runs: usize, outcome: Outcome) -> usize {
         let run = |_: &usize| {
-            let resting = governor.rests(7);
-            if !resting {
-                governor.record(7, outcome, 20);
+            let backs_off = admission.backs_off(7);
+            if !backs_off {
+                admission.record(7, outcome, 20);
             }
-            !resting
+            !backs_off
         };
         (0..runs).filter(run).count()
     }
 
     #[test]
     fn a_statement_that_never_pays_is_seldom_keyed() {
-        for outcome in [Yield::Fruitless, Yield::Wasted] {
-            assert!(keyed(&mut Governor::new(), 100_000, outcome) < 1_000);
+        for outcome in [Outcome::Fruitless, Outcome::Wasted] {
+            assert!(keyed(&mut Admission::new(), 100_000, outcome) < 1_000);
         }
     }
 
     #[test]
-    fn a_resting_statement_is_keyed_again_once_it_hits() {
-        let mut governor = Governor::new();
-        keyed(&mut governor, 100_000, Yield::Wasted);
-        assert!(keyed(&mut governor, 5_000, Yield::Hit) >= 5_000 - usize::from(LONGEST_REST));
+    fn a_statement_that_backs_off_is_keyed_again_once_it_hits() {
+        let mut admission = Admission::new();
+        keyed(&mut admission, 100_000, Outcome::Wasted);
+        assert!(keyed(&mut admission, 5_000, Outcome::Hit) >= 5_000 - usize::from(LONGEST_BACKOFF));
     }
 
     #[test]
-    fn constants_do_not_change_the_shape_but_names_do() {
-        let of = |text: &str| shape(text.as_bytes(), 1);
+    fn constants_do_not_change_the_fingerprint_but_names_do() {
+        let of = |text: &str| fingerprint(text.as_bytes(), 1);
         assert_eq!(
             of("select * from t1 where id = 5"),
             of("select * from t1 where id = 77")

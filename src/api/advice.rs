@@ -10,8 +10,8 @@ use crate::pg::text::{self, Text, encoding};
 use crate::pg::{Oid, regions, relation, session};
 use crate::query::policy::{self, Policy};
 use crate::settings;
+use crate::shared::advisor::{self, Obstacle, Statement};
 use crate::shared::counters::{self, Counter, Counts};
-use crate::shared::evidence::{self, Obstacle, Statement};
 use crate::shared::{self, tables::TableCounts};
 
 const MAX_SUGGESTIONS: usize = 10;
@@ -42,7 +42,7 @@ fn advice() -> TableIterator<
     ),
 > {
     super::enter();
-    let statements = evidence::statements().into_iter().filter_map(on_statement);
+    let statements = advisor::statements().into_iter().filter_map(on_statement);
     let mut all: Vec<_> = statements.chain(on_tables()).chain(on_memory()).collect();
     // Ceasing to cache saves only the cost of storing, however slow the queries are.
     all.sort_by_key(|one| (one.kind == STOP_CACHING, Reverse(one.at_stake_us)));

@@ -8,15 +8,15 @@ use query_cache_core::versions::Object;
 
 use crate::pg::{catalog, report, session};
 use crate::result::Head;
-use crate::shared::flushes;
+use crate::shared::manual;
 use crate::tiers;
-use crate::writes::flush;
+use crate::writes;
 
 /// Drops this database's entries, and returns how many.
 #[pg_extern]
 fn invalidate_database() -> i64 {
     super::enter();
-    flush(Object::Database);
+    writes::invalidate(Object::Database);
     tiers::sweep(|entry| entry.header.meta.database == session::database()) as i64
 }
 
@@ -30,7 +30,7 @@ fn invalidate_relation(relation: Option<pg_sys::Oid>) -> i64 {
     family.sort_unstable();
     family
         .iter()
-        .for_each(|&oid| flush(Object::Definition(oid)));
+        .for_each(|&oid| writes::invalidate(Object::Definition(oid)));
     let is_read = |oid| family.binary_search(&oid).is_ok();
     tiers::sweep(|entry| {
         entry.header.meta.database == session::database()
@@ -42,7 +42,7 @@ fn invalidate_relation(relation: Option<pg_sys::Oid>) -> i64 {
 #[pg_extern]
 fn invalidate_all() -> i64 {
     super::enter();
-    flush(Object::Cluster);
+    writes::invalidate(Object::Cluster);
     tiers::sweep(|_| true) as i64
 }
 
@@ -58,8 +58,8 @@ fn invalidate_tag(tag: Option<&[u8]>) -> i64 {
             "Give the name that follows tag= in the hint.",
         );
     }
-    flushes::note_tag(tag);
-    flush(flushes::tag_object(tag));
+    manual::note_tag(tag);
+    writes::invalidate(manual::tag_object(tag));
     tiers::sweep(|entry| {
         entry.header.meta.database == session::database()
             && Head::read(&entry.head).tag == Some(tag)

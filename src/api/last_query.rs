@@ -1,7 +1,8 @@
 use pgrx::datum::Interval;
 use pgrx::prelude::*;
 
-use crate::cache::outcome::{self, Outcome, Source};
+use crate::cache::context::CONTEXT;
+use crate::cache::report::status::{Source, Status};
 use crate::pg::text::Text;
 
 /// What the cache did with the session's previous SELECT. No row if there was none.
@@ -24,17 +25,17 @@ fn last_query() -> TableIterator<
     ),
 > {
     super::enter();
-    TableIterator::new(outcome::latest().map(|outcome| {
-        let (status, reason, source, rows, entry) = match outcome {
-            Outcome::Hit(entry, source) => {
+    TableIterator::new(CONTEXT.statuses.latest().map(|latest| {
+        let (status, reason, source, rows, entry) = match latest {
+            Status::Hit(entry, source) => {
                 ("hit", None, Some(source), Some(entry.rows), Some(entry))
             }
-            Outcome::Miss {
+            Status::Miss {
                 reason,
                 rows,
                 stored,
             } => ("miss", Some(reason), None, rows, stored),
-            Outcome::Bypass(reason) => ("bypass", Some(reason), None, None, None),
+            Status::Bypass(reason) => ("bypass", Some(reason), None, None, None),
         };
         (
             status,

@@ -4,6 +4,7 @@ mod advice;
 mod entries;
 mod explain;
 mod invalidate;
+mod invalidate_region;
 mod last_query;
 mod policy;
 mod regions;
@@ -13,7 +14,7 @@ mod tables;
 use pgrx::PgSqlErrorCode::*;
 use pgrx::datum::Interval;
 
-use crate::cache::outcome;
+use crate::cache::context::CONTEXT;
 use crate::pg::{Oid, catalog, compat, report};
 use crate::shared;
 
@@ -26,9 +27,9 @@ fn enter() {
             "Add the line shared_preload_libraries = 'pg_query_cache' to postgresql.conf, and restart the server.",
         );
     }
-    outcome::forget_running();
+    CONTEXT.statuses.forget_running();
     shared::apply_reload();
-    crate::standby::retire_entries();
+    crate::standby::invalidate_after_promotion();
 }
 
 /// For the functions that change a table's definition.

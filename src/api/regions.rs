@@ -1,9 +1,9 @@
-//! Row-level invalidation: tracking columns, and flushing a region by hand.
+//! Tracking columns, for row-level invalidation.
 
 use pgrx::PgSqlErrorCode::ERRCODE_NULL_VALUE_NOT_ALLOWED;
 use pgrx::prelude::*;
 
-use crate::pg::regions::{Json, Names};
+use crate::pg::regions::Names;
 use crate::pg::report;
 use crate::regions;
 
@@ -28,12 +28,4 @@ fn untrack(table: pg_sys::Oid) {
     super::require_primary("untrack");
     super::require_owner(table.to_u32());
     regions::untrack(table.to_u32());
-}
-
-/// Drops the entries that might hold a row of the region, and returns how many.
-#[pg_extern]
-fn invalidate_region(table: pg_sys::Oid, region: Json) -> i64 {
-    super::enter();
-    super::require_owner(table.to_u32());
-    regions::flush(table.to_u32(), &region) as i64
 }

@@ -5,7 +5,7 @@ use crate::disk;
 use crate::pg::text::{self, Text};
 use crate::reason::Cause;
 use crate::shared::counters::{self, Counter, Counts};
-use crate::shared::{self, evidence, tables};
+use crate::shared::{self, advisor, tables};
 
 /// The counters of the whole server.
 #[pg_extern]
@@ -145,5 +145,5 @@ fn reset_stats() {
     super::enter();
     counters::reset();
     tables::reset();
-    evidence::reset();
+    advisor::reset();
 }

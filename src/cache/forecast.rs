@@ -1,20 +1,18 @@
-//! What the cache would do with a query if it ran now. It asks what a run asks, in the same order,
-//! and changes no entry and no counter.
+//! What the cache would do with a query if it ran now. It takes the driver's steps as far as the
+//! lookup, and changes no entry and no counter.
 
 use pgrx::PgSqlErrorCode::ERRCODE_INSUFFICIENT_PRIVILEGE;
-use query_cache_core::admission;
 use query_cache_core::hint::{Hints, Malformed};
 use query_cache_core::versions::Object;
 
-use super::lookup::Lookup;
-use super::reader::Reader;
-use super::{gate, planning, watch::Watch};
-use crate::pg::plan::{Plan, Query};
+use super::admission;
+use super::lookup::{self, Found, Missed, Purpose};
+use super::planning::{self, Analysed};
+use crate::pg::plan::Query;
 use crate::pg::snapshot::Snapshot;
 use crate::pg::statement::Parsed;
 use crate::pg::{Oid, catalog, report};
-use crate::query::bodies::history;
-use crate::query::{self, Analysis, Inputs, Label, Statement, Wishes, policy};
+use crate::query::{Analysis, GateData, HintOptions, Inputs, PlanData};
 use crate::reason::{Cause, Reason};
 use crate::settings;
 
@@ -77,7 +75,7 @@ impl Forecast {
     /// `outer` are the hints on an `EXECUTE`.
     pub fn of(parsed: Parsed, outer: Option<Result<Hints, Malformed>>) -> Forecast {
         let cause = match parsed {
-            _ if !gate::is_installed() => Cause::NotInstalled,
+            _ if !super::catalog::is_installed() => Cause::NotInstalled,
             Parsed::Select(query) => return Forecast::of_select(&query, outer),
             Parsed::Cursor => Cause::Cursor,
             Parsed::SelectInto => Cause::SelectInto,
@@ -87,94 +85,73 @@ impl Forecast {
     }
 
     fn of_select(query: &Query, outer: Option<Result<Hints, Malformed>>) -> Forecast {
-        let scanned = gate::scan(query.source());
-        let outer = outer.filter(|hints| !matches!(hints, Ok(Hints { mode: None, .. })));
+        let scanned = query.source().scan();
         let hints = outer.unwrap_or(scanned.hints);
-        let mode = hints.as_ref().map_or(Some(true), |hints| hints.mode);
-        let label = Label {
-            shape: admission::shape(scanned.body, query.table_count()),
-            hint: mode.or_else(|| policy::is_always(query).then_some(true)),
-            is_admitted: false,
+        let hint = hints.as_ref().map_or(Some(true), |hints| hints.mode);
+        let gate = admission::gate_data(query, scanned.body, hint);
+        let options = hints.as_ref().map(HintOptions::of).unwrap_or_default();
+        let mut analysed = match Analysed::new(query, scanned.body, options, false) {
+            Ok(analysed) => analysed,
+            Err(reason) => return Forecast::ineligible(reason),
         };
-        let horizon = planning::catch_up();
-        let (analysis, plan) = match examine(query, scanned.body) {
-            Ok(examined) => examined,
+        let (plan, data) = planning::run_planner(gate, &mut analysed, || query.plan());
+        // Whether an entry exists says what others have run.
+        if !plan.is_readable() {
+            report::fail(
+                ERRCODE_INSUFFICIENT_PRIVILEGE,
+                "permission denied for a table or column that the query reads",
+                "Ask as a role that may run the query.",
+            );
+        }
+        let statement = match PlanData(&data).statement() {
+            Ok(statement) => statement,
             Err(reason) => return Forecast::ineligible(reason),
         };
         let mut relations: Vec<Oid> = plan.relations().map(|(_, oid, _)| oid).collect();
-        relations.extend(&analysis.relations);
+        relations.extend(&analysed.analysis.relations);
         relations.sort_unstable();
         relations.dedup();
 
-        let expected = match (gate::foresee(label), &hints) {
-            (Some(cause), _) => Err(cause.into()),
-            (None, Err(malformed)) => Err(Cause::MalformedHint.of(malformed.to_string())),
-            (None, Ok(hints)) => {
-                let statement = Statement::new(&analysis, Wishes::of(hints), horizon, 0);
-                let mut objects = analysis.objects.clone();
-                objects.extend(relations.iter().copied().map(Object::Rows));
-                look_up(query, &statement, label, &objects)
-            }
+        let (params, snapshot) = (query.params(), Snapshot::active());
+        let found = match (admission::next_bypass_cause(gate), &hints) {
+            (Some(cause), _) => Found::Bypass(cause.into()),
+            (None, Err(malformed)) => Found::Bypass(malformed.clone().into()),
+            _ => lookup::look_up(&statement, params, snapshot, Some(plan), Purpose::Peek),
         };
-        let expected = expected.unwrap_or_else(Expected::Bypass);
+        let expected = match found {
+            Found::Hit(valid) => Expected::Hit {
+                entry_id: valid.buffers.entry.header.id,
+            },
+            Found::Miss(missed) => expect_of_miss(*missed, gate, &relations),
+            Found::NeedsPlan => unreachable!("the lookup was given a plan"),
+            Found::Bypass(reason) => Expected::Bypass(reason),
+        };
         let cause = expected.reason().map(|reason| reason.cause);
         Forecast {
             is_eligible: !matches!(cause, Some(Cause::Clock | Cause::Setting | Cause::TooLong)),
             expected,
             relations,
-            inputs: describe_inputs(&analysis),
+            inputs: describe_inputs(&analysed.analysis),
         }
     }
 }
 
-fn examine(query: &Query, text: &[u8]) -> Result<(Analysis, Plan), Reason> {
-    let mut analysis = query::analyse(query, text)?;
-    if analysis.inputs.contains(Inputs::BODY) {
-        history::drop_outdated_plans(planning::catch_up());
+/// For a miss that would read these `relations`.
+fn expect_of_miss(mut missed: Missed, gate: GateData, relations: &[Oid]) -> Expected {
+    (missed.objects).extend(relations.iter().copied().map(Object::Rows));
+    if let Err(reason) = missed.reader.settle(&missed.objects) {
+        return Expected::Bypass(reason);
     }
-    let watch = Watch::start_before_hooks(analysis.inputs);
-    let plan = query.plan();
-    let verdict = watch.finish(analysis.inputs, &analysis.guarded_functions);
-    // Whether an entry exists says what others have run.
-    if !plan.is_readable() {
-        report::fail(
-            ERRCODE_INSUFFICIENT_PRIVILEGE,
-            "permission denied for a table or column that the query reads",
-            "Ask as a role that may run the query.",
-        );
-    }
-    verdict.and_then(|folded| analysis.add_plan(plan, &folded))?;
-    Ok((analysis, plan))
-}
-
-fn look_up(
-    query: &Query,
-    statement: &Statement,
-    label: Label,
-    objects: &[Object],
-) -> Result<Expected, Reason> {
-    let reader = Reader::new(statement, Snapshot::active())?;
-    let mut lookup = Lookup::new(statement, query.params())?;
-    let is_known = !statement.wishes.refresh && lookup.fetch(false);
-    let reason = match is_known.then(|| reader.judge(&lookup.entry)) {
-        Some(Ok(_)) => {
-            let entry_id = lookup.entry.header.id;
-            return Ok(Expected::Hit { entry_id });
-        }
-        Some(Err(reason)) => reason,
-        None if statement.wishes.refresh => Cause::Refresh.into(),
-        None => Cause::Absent.into(),
-    };
-    reader.settle(objects)?;
-    let is_certain = settings::min_duration_us() == 0 && (is_known || !gate::is_governed(label));
+    let is_admitted = missed.previous.exists() || !admission::is_adaptive(gate);
+    let is_certain = is_admitted && settings::min_duration_us() == 0;
     let (reason, would_store) = match settings::capacity_bytes() {
         Some(0) => (Cause::NoRoom.into(), Some(false)),
-        _ => (reason, is_certain.then_some(true)),
+        _ => (missed.reason, is_certain.then_some(true)),
     };
-    Ok(Expected::Miss {
+    Expected::Miss {
         reason,
         would_store,
-    })
+    }
 }
 
 fn describe_inputs(analysis: &Analysis) -> Vec<String> {

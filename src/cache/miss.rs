@@ -3,91 +3,99 @@
 use query_cache_core::store::{Inserted, Meta, NewEntry};
 use query_cache_core::versions::Object;
 
-use super::attempt::{Attempt, Missed};
-use super::outcome::{self, Entry, Outcome, Serial};
-use super::prospect::Prospect;
+use super::admission::{self, Decision};
+use super::execution::Execution;
+use super::lookup::{Buffers, Missed, Previous};
 use super::reader::{Reader, Settled};
-use super::{evidence, gate, watch::Watch};
+use super::report::advisor;
+use super::report::status::{Entry, Status};
 use crate::disk::{self, Overflow};
-use crate::pg::executor::{self, Run, Start};
-use crate::pg::plan::Plan;
-use crate::pg::{self, Oid, pause, receiver, session};
+use crate::pg::executor::{self, Run};
+use crate::pg::receiver::{self, SendingTime};
+use crate::pg::{self, Oid, pause, session};
 use crate::query::bodies::Findings;
-use crate::query::{Inputs, Note, Statement};
+use crate::query::{Inputs, Statement};
 use crate::reason::{Cause, Reason};
-use crate::regions;
-use crate::result::{Capture, Captured, Head, Words};
-use crate::settings;
+use crate::result::{Capture, Captured, Head, Packed};
 use crate::shared::counters::{self, Counter};
 use crate::shared::flights::{self, Flight};
 use crate::shared::{self, versions};
+use crate::{regions, settings};
 
 pub struct Miss {
-    attempt: Attempt,
-    missed: Missed,
+    execution: Execution,
+    buffers: Buffers,
+    /// Why the lookup missed.
+    reason: Reason,
+    previous: Previous,
+    flight: Option<Flight>,
+    objects: Vec<Object>,
     settled: Settled,
     head: Vec<u8>,
     meta: Meta,
     planning_us: u64,
-    serial: Serial,
     inputs: Inputs,
     functions: Vec<Oid>,
     was_interrupted: bool,
 }
 
+/// The rows of one fetch, and whether they are all of the result.
+pub struct Fetched<'a> {
+    rows: Capture<Overflow<'a>>,
+    is_whole: bool,
+}
+
 impl Miss {
-    /// Starts the real plan. An error says why its result cannot be stored.
-    pub fn start(
-        attempt: Attempt,
-        real: Plan,
+    /// For a real plan that was `started` just now, and what its functions were `found` to depend
+    /// on meanwhile. An error says why its result cannot be stored.
+    pub fn new(
+        execution: &Execution,
         statement: &Statement,
-        reader: &Reader,
-        mut missed: Missed,
-        next: Start,
+        missed: Missed,
+        found: Result<Findings, Reason>,
+        started: u64,
     ) -> Result<Miss, Reason> {
-        let executor = attempt.executor;
-        executor.set_plan(real);
-        let (started, watch) = (pg::now_us(), Watch::start(statement.inputs));
-        next.call(executor);
-        let found = watch.finish(statement.inputs, &statement.guarded_functions);
+        let Missed {
+            buffers,
+            reader,
+            plan,
+            reason,
+            previous,
+            flight,
+            mut objects,
+            named,
+        } = missed;
+        let executor = execution.executor;
         let is_child = |&(place, oid, _): &(u32, Oid, bool)| {
-            executor.has_opened(place) && missed.named.binary_search(&oid).is_err()
+            executor.has_opened(place) && named.binary_search(&oid).is_err()
         };
-        let mut children: Vec<Oid> = real
+        let mut children: Vec<Oid> = plan
             .relations()
             .filter(is_child)
             .map(|(_, oid, _)| oid)
             .collect();
         children.sort_unstable();
         children.dedup();
-        missed
-            .objects
-            .extend(children.iter().map(|&child| Object::Rows(child)));
-        let regions = regions::narrow(&executor, &mut missed.objects, |table| {
-            reader.may_narrow(table)
-        });
-        let mut constants = statement.constants.to_vec();
-        let mut called = statement.called.to_vec();
-        let settled = found
-            .and_then(|found| {
-                constants.extend(found.packed_constants());
-                called.extend(Words::pack(found.called));
-                missed.objects.extend(found.objects);
-                reader.settle(&missed.objects)
-            })
-            .inspect_err(|_| gate::book_bypass(attempt.label, real.estimate()))?;
+        objects.extend(children.iter().map(|&child| Object::Rows(child)));
+        let regions = regions::narrow(&executor, &mut objects, |table| reader.may_narrow(table));
+        let found = found?;
+        let constants = statement.constants.iter().copied();
+        let constants = Vec::from_iter(constants.chain(found.packed_constants()));
+        let called = Packed::pack(Packed(statement.called).iter().chain(found.called));
+        objects.extend(found.objects);
+        let settled = reader.settle(&objects)?;
         let is_generic = statement.is_saved() && executor.has_params();
         let head = Head {
             regions: &regions,
-            named: Words(&Words::pack(missed.named.iter().copied())),
-            children: Words(&Words::pack(children)),
-            planner_locks: (!is_generic).then_some(Words(statement.planner_locks)),
-            type_modifiers: Words(&Words::pack(
+            named: Packed(&Packed::pack(named.iter().copied())),
+            children: Packed(&Packed::pack(children)),
+            planner_locks: (!is_generic).then_some(Packed(statement.planner_locks)),
+            type_modifiers: Packed(&Packed::pack(
                 executor.type_modifiers().map(|modifier| modifier as u32),
             )),
-            tag: statement.wishes.tag,
+            tag: statement.options.tag,
             constants: &constants,
-            called: Words(&called),
+            called: Packed(&called),
         }
         .write();
         let meta = Meta {
@@ -96,121 +104,149 @@ impl Miss {
             compute_us: pg::now_us() - started,
             stored_at: reader.now(),
             exact_at: settled.exact_at(),
-            plan_cost: real.cost(),
+            plan_cost: plan.cost(),
             rows: 0,
         };
-        let serial = outcome::record(Outcome::Miss {
-            reason: Cause::Unfinished.into(),
-            rows: None,
-            stored: None,
-        });
         Ok(Miss {
-            attempt,
-            missed,
+            execution: *execution,
+            buffers,
+            reason,
+            previous,
+            flight,
+            objects,
             settled,
             head,
             meta,
             planning_us: statement.planning_us,
-            serial,
             inputs: statement.inputs,
             functions: statement.guarded_functions.clone(),
             was_interrupted: false,
         })
     }
 
-    /// Whether it runs a function's body, which may do anything.
-    pub fn calls_body(&self) -> bool {
-        self.inputs.contains(Inputs::BODY)
+    pub fn inputs(&self) -> Inputs {
+        self.inputs
+    }
+
+    /// The statement's guarded functions.
+    pub fn functions(&self) -> &[Oid] {
+        &self.functions
     }
 
     /// Something else runs between Bind and Execute. The rows may then reflect a setting or a
     /// definition that nobody else will ever see, so they are not stored, and nobody waits for them.
     pub fn interrupt(&mut self) {
-        (self.was_interrupted, self.missed.flight) = (true, None);
+        (self.was_interrupted, self.flight) = (true, None);
     }
 
-    /// Runs the plan, and stores the result if this one run takes it to its end.
-    pub fn run(mut self, next: Run) {
-        pause::at("before_run");
-        let executor = self.attempt.executor;
+    /// For the start of the first fetch. `None` if the key may no longer describe the result.
+    pub fn decide(&mut self) -> Option<Decision> {
         // Reloading the configuration is no statement.
-        if self.was_interrupted || !self.attempt.key_still_holds() {
-            self.missed.flight = None;
-            self.run_uncaptured(next);
-            return self.report_unstored(Cause::Reconfigured);
+        if self.was_interrupted || !self.execution.has_key(&self.buffers.key) {
+            self.flight = None;
+            return None;
         }
-        let work = self.settled.work(self.attempt.lookup.key.hash);
-        let prospect = Prospect::of(self.attempt.label, work, &self.missed);
-        if prospect.is_hopeless() {
-            let run_us = self.run_uncaptured(next);
-            prospect.conclude(self.attempt.label, run_us);
-            let failure = Cause::NotRepeated;
-            evidence::after_miss(&self.attempt, &self.missed, Some(failure), run_us);
-            return self.report_unstored(failure);
-        }
-        let (started, watch) = (pg::now_us(), Watch::start(self.inputs));
-        let judged_from = gate::is_governed(self.attempt.label).then_some(started);
-        let overflow = Overflow::new(self.attempt.lookup.key.hash, judged_from);
-        let mut capture = Capture::new(settings::max_entry_bytes(), overflow);
-        let was_read = receiver::run_tapped(executor, next, &mut |row| {
-            if !capture.add(row)
-                && let Some(flight) = self.missed.flight.take()
-            {
-                flight.give_up(self.attempt.lookup.key.hash);
+        let (gate, work) = (
+            self.execution.gate,
+            self.settled.work(self.buffers.key.hash),
+        );
+        Some(Decision::new(
+            gate,
+            work,
+            self.previous,
+            self.flight.is_some(),
+        ))
+    }
+
+    pub fn run_uncaptured(&mut self, next: Run) {
+        let started = pg::now_us();
+        next.call(self.execution.executor);
+        self.meta.compute_us += pg::now_us() - started;
+    }
+
+    pub fn finish_uncaptured(self, decision: Option<Decision>) -> Status {
+        let rows = Some(self.execution.executor.processed());
+        let Some(decision) = decision else {
+            return Status::unstored(Cause::Reconfigured, rows);
+        };
+        decision.conclude(self.execution.gate, self.meta.compute_us);
+        self.advise(Some(Cause::NotRepeated));
+        Status::unstored(Cause::NotRepeated, rows)
+    }
+
+    /// Runs the plan, and copies its rows on their way to the client.
+    pub fn capture<'a>(&mut self, next: Run, sending: &'a SendingTime) -> Fetched<'a> {
+        let (executor, started) = (self.execution.executor, pg::now_us());
+        let timed_from = admission::is_adaptive(self.execution.gate).then_some(started);
+        let overflow = Overflow::new(self.buffers.key.hash, timed_from, sending);
+        let mut rows = Capture::new(settings::max_entry_bytes(), overflow);
+        let was_read = receiver::run_tapped(executor, next, sending, &mut |row| {
+            if !rows.add(row) {
+                self.give_up_flight();
             }
         });
-        let rows = executor.processed();
-        self.meta.rows = rows;
+        self.meta.rows = executor.processed();
         self.meta.compute_us += pg::now_us() - started;
+        let may_have_more = next.count != 0 && self.meta.rows == next.count;
+        let is_whole = was_read && next.is_forward() && !may_have_more;
+        Fetched { rows, is_whole }
+    }
 
-        let found = watch.finish(self.inputs, &self.functions);
+    /// Stores what was fetched, unless something speaks against it. `found` is what the functions
+    /// that ran turned out to depend on.
+    pub fn finish(
+        mut self,
+        fetched: Fetched,
+        found: Result<Findings, Reason>,
+        decision: Decision,
+    ) -> Status {
         if let Err(reason) = found.and_then(|found| self.depend_on(found)) {
-            return self.turn_into_bypass(reason, prospect);
+            return self.turn_into_bypass(reason, decision);
         }
-        let body = match capture.finish() {
-            _ if !was_read || !next.is_forward() || (next.count != 0 && rows == next.count) => {
-                Err(Cause::Partial.into())
-            }
+        let body = match fetched.rows.finish() {
+            _ if !fetched.is_whole => Err(Cause::Partial.into()),
             body => body.map_err(Reason::from),
         };
         pause::at("before_store");
-        let is_admitted = self.admit(prospect);
+        let is_admitted = self.admit(decision);
         let failure = body.as_ref().err().or(is_admitted.as_ref().err());
-        let failure = failure.map(|reason| reason.cause);
-        evidence::after_miss(&self.attempt, &self.missed, failure, self.meta.compute_us);
+        self.advise(failure.map(|reason| reason.cause));
+        let rows = Some(self.meta.rows);
         let (reason, stored) = match body.and_then(|body| self.store(body, is_admitted)) {
-            Ok(entry) => (self.missed.reason, Some(entry)),
-            Err(reason) => (reason, None),
+            Ok(entry) => (self.reason, Some(entry)),
+            Err(reason) => {
+                // A result that went to a file and was not kept there cannot be handed over.
+                self.give_up_flight();
+                (reason, None)
+            }
         };
-        // A result that went to a file and was not kept there cannot be handed over.
-        if let Some(flight) = self.missed.flight.take_if(|_| stored.is_none()) {
-            flight.give_up(self.attempt.lookup.key.hash);
+        Status::Miss {
+            reason,
+            rows,
+            stored,
         }
-        outcome::revise(
-            self.serial,
-            Outcome::Miss {
-                reason,
-                rows: Some(rows),
-                stored,
-            },
-        );
     }
 
-    /// Adds what the functions that ran turned out to depend on.
+    fn give_up_flight(&mut self) {
+        if let Some(flight) = self.flight.take() {
+            flight.give_up(self.buffers.key.hash);
+        }
+    }
+
     fn depend_on(&mut self, found: Findings) -> Result<(), Reason> {
         if !found.objects.is_empty() {
-            let (attempt, objects) = (&self.attempt, Vec::from_iter(found.objects.iter().copied()));
-            let mut statement = Note(attempt.stand_in.note()).statement()?;
+            let objects = Vec::from_iter(found.objects.iter().copied());
+            let mut statement = self.execution.statement()?;
             statement.inputs -= Inputs::CLOCK;
-            let reader = Reader::new(&statement, attempt.executor.snapshot())?;
+            let reader = Reader::new(&statement, self.execution.executor.snapshot())?;
             self.settled.add(reader.settle(&objects)?);
         }
         if !found.constants.is_empty() || !found.called.is_empty() {
             let head = Head::read(&self.head);
             let constants = head.constants.iter().copied();
             let constants = &Vec::from_iter(constants.chain(found.packed_constants()));
-            let called = Words::pack(head.called.iter().chain(found.called));
-            let called = Words(&called);
+            let called = Packed::pack(head.called.iter().chain(found.called));
+            let called = Packed(&called);
             self.head = Head {
                 constants,
                 called,
@@ -223,41 +259,18 @@ impl Miss {
 
     /// For a query whose functions did something that no later run may leave out.
     #[cold]
-    fn turn_into_bypass(mut self, reason: Reason, prospect: Prospect) {
-        if let Some(flight) = self.missed.flight.take() {
-            flight.give_up(self.attempt.lookup.key.hash);
-        }
+    fn turn_into_bypass(mut self, reason: Reason, decision: Decision) -> Status {
+        self.give_up_flight();
         if reason.cause == Cause::OldPlan {
             executor::discard_saved_plan();
         }
-        prospect.conclude(self.attempt.label, self.meta.compute_us);
-        outcome::revise(self.serial, Outcome::Bypass(reason));
-    }
-
-    /// Returns the time that the query took.
-    fn run_uncaptured(&self, next: Run) -> u64 {
-        let (started, _watch) = (
-            pg::now_us(),
-            self.calls_body().then(|| Watch::start(self.inputs)),
-        );
-        next.call(self.attempt.executor);
-        self.meta.compute_us + pg::now_us() - started
-    }
-
-    fn report_unstored(&self, cause: Cause) {
-        outcome::revise(
-            self.serial,
-            Outcome::Miss {
-                reason: cause.into(),
-                rows: Some(self.attempt.executor.processed()),
-                stored: None,
-            },
-        );
+        decision.conclude(self.execution.gate, self.meta.compute_us);
+        Status::Bypass(reason)
     }
 
     /// Whether storing is likely to pay, now that the query has run.
-    fn admit(&self, prospect: Prospect) -> Result<(), Reason> {
-        let is_wanted = prospect.conclude(self.attempt.label, self.meta.compute_us);
+    fn admit(&self, decision: Decision) -> Result<(), Reason> {
+        let is_wanted = decision.conclude(self.execution.gate, self.meta.compute_us);
         match self.meta.compute_us + self.planning_us < settings::min_duration_us() {
             true => Err(Cause::TooFast.into()),
             false if !is_wanted => Err(Cause::NotRepeated.into()),
@@ -265,12 +278,30 @@ impl Miss {
         }
     }
 
+    /// `failure` is why the result is not stored, if that is known by now.
+    fn advise(&self, failure: Option<Cause>) {
+        let (key, run_us) = (&self.buffers.key, self.meta.compute_us);
+        let changed = match failure {
+            // Admission never stores a cheap result that repeats only across writes, so no entry tells.
+            Some(Cause::NotRepeated) if !self.previous.exists() => {
+                advisor::written_since_last_miss(key, &self.objects)
+            }
+            _ => self.reason.relation(),
+        };
+        if let Some(table) = changed {
+            advisor::after_recomputing(self.execution.executor, table, run_us);
+        }
+        if failure == Some(Cause::TooLarge) {
+            advisor::after_too_large(key, run_us);
+        }
+    }
+
     fn store(
         &mut self,
-        captured: Captured<Overflow>,
+        captured: Captured<Overflow<'_>>,
         is_admitted: Result<(), Reason>,
     ) -> Result<Entry, Reason> {
-        let key = &self.attempt.lookup.key;
+        let key = &self.buffers.key;
         let mut new = NewEntry {
             hash: key.hash,
             key: &key.bytes,
@@ -287,7 +318,7 @@ impl Miss {
         if !self.settled.is_worth_storing() {
             // It is still the answer for the waiters, whose snapshots are as old as this one.
             if let Captured::Body(body) = &captured {
-                hand_off(self.missed.flight.take(), NewEntry { body, ..new });
+                hand_off(self.flight.take(), NewEntry { body, ..new });
             }
             return Err(Cause::Overtaken.into());
         }
@@ -312,14 +343,15 @@ impl Miss {
                         .ok_or(Cause::NoRoom.into())
                 });
                 if stored.is_err() {
-                    hand_off(self.missed.flight.take(), new);
+                    hand_off(self.flight.take(), new);
                 }
                 stored?
             }
         };
         flights::note_shareable(key.hash);
         counters::add(Counter::Stores, 1);
-        counters::add(Counter::Invalidations, self.missed.dead.is_some().into());
+        let was_invalid = matches!(self.previous, Previous::Invalid(_));
+        counters::add(Counter::Invalidations, was_invalid.into());
         Ok(Entry {
             id,
             rows: self.meta.rows,
@@ -346,7 +378,7 @@ fn insert(new: &NewEntry) -> Option<Inserted> {
     counters::add(Counter::Evictions, inserted.evicted);
     counters::add(Counter::Invalidations, inserted.reclaimed);
     if inserted.evicted > 0 {
-        evidence::after_eviction(new);
+        advisor::after_eviction(new);
     }
     Some(inserted)
 }

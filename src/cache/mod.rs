@@ -1,21 +1,36 @@
 //! The path of one SELECT through the cache.
 //!
-//! [`planning`] decides what to plan and leaves a note in the plan. [`execution`] reads the note
-//! and looks the result up: a [`hit`] replays it, a [`miss`] runs the real plan and stores its rows.
-//! [`reader`] holds the consistency rule, and [`outcome`] tells the user what happened.
-//! [`forecast`] tells what would happen, and [`evidence`] keeps what `advice()` needs.
+//! [`driver`] has one file for each hook, and only it decides what happens next. The other modules
+//! are its steps, and none of them calls it. In the order in which a read meets them:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | [`admission`] | Whether a statement is worth keying, and whether its result is worth storing |
+//! | [`planning`] | Skips the planner if there is an entry, and otherwise notes what the planner did |
+//! | [`lookup`] | Finds the entry, and answers hit, miss, needs a plan, or bypass |
+//! | [`reader`] | The consistency rule, by which the lookup validates an entry |
+//! | [`sharing`] | Waits for another session that is computing the same result |
+//! | [`hit`], [`miss`] | Send an entry's rows; capture and store the real plan's |
+//! | [`watch`], [`nested`] | Notice what the statement's functions do meanwhile |
+//! | [`report`] | What `last_query()`, `tables()` and `advice()` say |
+//!
+//! [`context`] holds all that passes from one hook to another outside the plan. [`forecast`] takes
+//! the driver's first steps for `explain()` and `EXPLAIN`.
 
-mod attempt;
-mod evidence;
-pub mod execution;
+pub mod admission;
+pub mod catalog;
+pub mod context;
+pub mod driver;
+mod execution;
 pub mod forecast;
-pub mod gate;
 mod hit;
 mod lookup;
 mod miss;
-pub mod outcome;
-pub mod planning;
-mod prospect;
+pub mod nested;
+mod planning;
 mod reader;
+pub mod report;
+mod sharing;
 pub mod watch;
+
 pub use reader::is_current;

@@ -1,194 +1,121 @@
-//! What the planner hook does with a client's SELECT.
-
-use std::cell::Cell;
+//! Makes the plan data of a statement that may be cached, with or without the planner.
 
 use query_cache_core::versions::Writer;
-use query_cache_core::{admission, hint::Hints};
 
-use super::lookup::Lookup;
-use super::reader::Reader;
-use super::{gate, watch::Watch};
-use crate::pg::plan::{Mark, Plan, Query, locks, nodes};
+use super::context::CONTEXT;
+use super::lookup::{self, Found, Purpose};
+use super::{catalog, watch};
+use crate::pg::plan::locks::{self, PlannerLocks};
+use crate::pg::plan::{Plan, Query, nodes};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::transaction::Transaction;
-use crate::pg::{self, Local, invalidation, pause};
+use crate::pg::{self};
 use crate::query::bodies::history;
-use crate::query::{self, Analysis, Inputs, Label, Note, Statement, Wishes, policy};
-use crate::reason::Cause;
-use crate::result::{Head, Words};
-use crate::settings::{self, Mode};
-use crate::shared::versions;
+use crate::query::{self, Analysis, GateData, HintOptions, Inputs, PlanData, Statement};
+use crate::reason::Reason;
+use crate::result::{Head, Packed};
 use crate::writes::OwnWrites;
 
-/// How long the plan will be used.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Life {
-    /// It is run next, once.
-    Once,
-    /// The plan cache may keep it, so it gets a note even if the cache is of no use now.
-    Saved,
-    /// It replaces a deferred query whose entry has gone.
-    Replacement,
+/// A statement that has been analysed, and not yet planned.
+pub struct Analysed<'a> {
+    pub analysis: Analysis,
+    options: HintOptions<'a>,
+    catalog_epoch: u64,
+    planned_in: u64,
+    /// Whether the plan cache may keep its plan.
+    is_saved: bool,
 }
 
-pub enum Planned {
-    StandIn(Plan),
-    /// The caller runs the planner, and has the plan marked.
-    LeftAlone(Refusal),
-    NotInstalled,
-}
-
-/// Why the cache has no part in one run of a statement, and the statement's shape.
-#[derive(Clone, Copy)]
-pub struct Refusal(Cause, u32);
-
-impl Refusal {
-    /// Puts the cause in the plan, for its executor to report.
+impl<'a> Analysed<'a> {
+    /// An error is why the statement cannot be cached.
     #[inline]
-    pub fn mark(self, plan: Plan) -> Plan {
-        gate::note_estimate(self.1, plan.estimate());
-        plan.set_mark(Mark::Bypass, self.0 as u32);
-        plan
-    }
-}
-
-/// `plan_really` runs the rest of the planner chain, and is called at most once.
-#[inline]
-pub fn plan(query: Query, life: Life, plan_really: impl FnOnce() -> Plan) -> Planned {
-    if !gate::is_installed() {
-        return Planned::NotInstalled;
-    }
-    if life == Life::Once && settings::mode() == Mode::Off {
-        return Planned::LeftAlone(Refusal(Cause::ModeOff, 0));
-    }
-    let scanned = gate::scan(query.source());
-    let shape = admission::shape(scanned.body, query.table_count());
-    let hints = match scanned.hints {
-        Ok(hints) => hints,
-        Err(malformed) => {
-            let label = Label {
-                shape,
-                hint: Some(true),
-                is_admitted: false,
-            };
-            return Planned::StandIn(plan_really().wrap(&Note::write(
-                label,
-                Err(&Cause::MalformedHint.of(malformed.to_string())),
-            )));
+    pub fn new(
+        query: &Query,
+        text: &[u8],
+        options: HintOptions<'a>,
+        is_saved: bool,
+    ) -> Result<Self, Reason> {
+        let catalog_epoch = catalog::catch_up();
+        let mut analysis = query::analyse(query, text)?;
+        if is_saved {
+            analysis.record_environment();
         }
-    };
-    let label = Label {
-        shape,
-        hint: hints
-            .mode
-            .or_else(|| policy::is_always(&query).then_some(true)),
-        // A hint on EXECUTE is no part of the plan, so the executor decides.
-        is_admitted: life == Life::Once && !gate::has_execute_hints(),
-    };
-    if label.is_admitted
-        && let Some(cause) = gate::refusal(label)
-    {
-        return Planned::LeftAlone(Refusal(cause, shape));
+        let has_own_definitions = OwnWrites::now().map_or(true, |own| own.has_catalog_changes());
+        let planned_in = Transaction::current()
+            .filter(|_| has_own_definitions)
+            .map_or(0, |transaction| transaction.xid());
+        Ok(Analysed {
+            analysis,
+            options,
+            catalog_epoch,
+            planned_in,
+            is_saved,
+        })
     }
-    let plan = plan_with_note(&query, scanned.body, label, &hints, life, plan_really);
-    pause::at("after_plan");
-    Planned::StandIn(plan)
+
+    #[inline]
+    fn statement(&self) -> Statement<'_> {
+        (self.analysis).statement(self.options, self.catalog_epoch, self.planned_in)
+    }
 }
 
-#[inline(never)]
-fn plan_with_note(
-    query: &Query,
-    text: &[u8],
-    label: Label,
-    hints: &Hints,
-    life: Life,
-    plan_really: impl FnOnce() -> Plan,
-) -> Plan {
-    let horizon = catch_up();
-    let mut analysis = match query::analyse(query, text) {
-        Ok(analysis) => analysis,
-        Err(reason) => return plan_really().wrap(&Note::write(label, Err(&reason))),
+/// Skips the planner if there is an entry to serve, and returns a wrapper plan that holds the
+/// query. The executor hook looks again, under its own snapshot.
+#[inline]
+pub fn defer(query: &Query, gate: GateData, analysed: &Analysed) -> Option<Plan> {
+    let (statement, analysis) = (analysed.statement(), &analysed.analysis);
+    // A generic plan has no values, so its key matches no entry.
+    let (params, snapshot) = (query.params(), Snapshot::active());
+    let Found::Hit(valid) = lookup::look_up(&statement, params, snapshot, None, Purpose::Peek)
+    else {
+        return None;
     };
-    if life == Life::Saved {
-        analysis.note_context();
-    }
-    let has_own_definitions = OwnWrites::now().map_or(true, |own| own.has_catalog_changes());
-    let planned_in = Transaction::current()
-        .filter(|_| has_own_definitions)
-        .map_or(0, |transaction| transaction.xid());
-    let statement = Statement::new(&analysis, Wishes::of(hints), horizon, planned_in);
-    let may_hit = life != Life::Replacement
-        && !hints.refresh
-        && label.hint != Some(false)
-        && gate::hazard().is_none()
-        && query.is_for_one_run(life == Life::Saved);
-    if may_hit && let Some(plan) = defer(query, label, &statement, &analysis) {
-        return finish(plan, life, &analysis);
-    }
+    let entry = &valid.buffers.entry;
+    // As the planner would, before the snapshot is taken that a rewritten table would look empty to.
+    // Not before the lookup: an invalid entry may name a table that the query no longer reads.
+    locks::take(Head::read(&entry.head).planner_locks?.iter()).then_some(())?;
+    let data = PlanData::write(gate, Ok((&statement, analysis)));
+    Some(query.defer(&data, &analysis.entries, entry.header.meta.plan_cost))
+}
 
+/// Runs `planner`, and returns the real plan and its plan data. That has what the planner locked,
+/// and what the functions that it ran depend on.
+pub fn run_planner(
+    gate: GateData,
+    analysed: &mut Analysed,
+    planner: impl FnOnce() -> Plan,
+) -> (Plan, Vec<u8>) {
+    let analysis = &mut analysed.analysis;
     if analysis.inputs.contains(Inputs::BODY) {
-        history::drop_outdated_plans(horizon);
+        history::drop_outdated_plans(analysed.catalog_epoch);
     }
-    let (started, watch) = (pg::now_us(), Watch::start(analysis.inputs));
-    let (plan, locked) = locks::record(&analysis.relations, plan_really);
-    let verdict = watch
-        .finish(analysis.inputs, &analysis.guarded_functions)
+    let (started, locks) = (pg::now_us(), PlannerLocks::default());
+    let (plan, seen) = watch::run(analysis.inputs, || {
+        CONTEXT.planner_locks.lend(Some(&locks), planner)
+    });
+    let locked = Packed::pack(locks.finish(plan, &analysis.relations));
+    let verdict = seen
+        .check(analysis.inputs, &analysis.guarded_functions)
         .and_then(|folded| analysis.add_plan(plan, &folded));
-    let mut statement = Statement::new(&analysis, Wishes::of(hints), horizon, planned_in);
-    let locks = Words::pack(locked);
+
+    let (mut statement, analysis) = (analysed.statement(), &analysed.analysis);
     let index_scans;
-    statement.planner_locks = &locks;
-    if life == Life::Saved {
-        index_scans = pack_index_scans(plan, &analysis);
+    statement.planner_locks = &locked;
+    if analysed.is_saved {
+        index_scans = pack_index_scans(plan, analysis);
         statement.index_scans = &index_scans;
     } else {
         // A saved plan's hits save no planning.
         statement.planning_us = pg::now_us() - started;
     }
-    let note = Note::write(label, verdict.as_ref().map(|()| (&statement, &analysis)));
-    finish(plan.wrap(&note), life, &analysis)
+    let data = PlanData::write(gate, verdict.as_ref().map(|()| (&statement, analysis)));
+    (plan, data)
 }
 
 fn pack_index_scans(plan: Plan, analysis: &Analysis) -> Vec<u8> {
     let scans = nodes::index_scans(plan).into_iter();
-    Words::pack(scans.flat_map(|(table, index)| {
+    Packed::pack(scans.flat_map(|(table, index)| {
         let is_named = analysis.relations.binary_search(&table).is_ok();
         [if is_named { 0 } else { table }, index]
     }))
-}
-
-fn finish(stand_in: Plan, life: Life, analysis: &Analysis) -> Plan {
-    if life == Life::Saved {
-        stand_in.lock_once(&analysis.relations)
-    } else {
-        stand_in
-    }
-}
-
-/// Returns the catalog clock, having read every message that was sent before it showed that.
-pub(super) fn catch_up() -> u64 {
-    static CAUGHT_UP_TO: Local<Cell<u64>> = Local::new(Cell::new(0));
-    let horizon = versions::catalog_clock();
-    if CAUGHT_UP_TO.get() != horizon {
-        invalidation::catch_up();
-        CAUGHT_UP_TO.set(horizon);
-    }
-    horizon
-}
-
-/// Skips the planner if there is an entry to serve. The executor looks again, under its own snapshot.
-fn defer(query: &Query, label: Label, statement: &Statement, analysis: &Analysis) -> Option<Plan> {
-    // A generic plan has no values, so its key matches no entry.
-    let mut lookup = Lookup::new(statement, query.params()).ok()?;
-    lookup.fetch(false).then_some(())?;
-    let locks = Head::read(&lookup.entry.head).planner_locks?;
-    Reader::new(statement, Snapshot::active())
-        .ok()?
-        .judge(&lookup.entry)
-        .ok()?;
-    // As the planner would, before the snapshot is taken that a rewritten table would look empty to.
-    // Not before judging: a dead entry may name a table that the query no longer reads.
-    locks::take(locks.iter()).then_some(())?;
-    let note = Note::write(label, Ok((statement, analysis)));
-    Some(query.defer(&note, &analysis.entries, lookup.entry.header.meta.plan_cost))
 }

@@ -5,7 +5,6 @@ use std::cell::Cell;
 
 use query_cache_core::store::{Copied, Meta};
 use query_cache_core::versions::{Object, Stamp, Writer};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::pg::snapshot::Snapshot;
 use crate::pg::transaction::{self, Transaction};
@@ -16,35 +15,35 @@ use crate::reason::{Cause, Reason};
 use crate::regions::{Dependency, Regions};
 use crate::result::Head;
 use crate::settings;
-use crate::shared::{self, flushes, versions};
-use crate::standby::Side;
+use crate::shared::{self, manual, versions};
+use crate::standby::RecoveryState;
 use crate::writes::{self, OwnWrites};
 
 /// A statement that is about to run, with what it sees and what it will accept.
 pub struct Reader<'a> {
     snapshot: Snapshot<'a>,
-    side: Side,
+    recovery: RecoveryState,
     own: OwnWrites,
-    horizon: u64,
+    catalog_epoch: u64,
     reads_clock: bool,
     calls_body: bool,
     ttl_us: u64,
     stale_us: u64,
     tag: Option<&'a [u8]>,
     /// When its tag was last invalidated. The entry may be from a query without that tag.
-    flushed_at: u64,
+    tag_invalidated_at: u64,
     /// Read before any slot, so a result found exact was exact at this time.
     now: u64,
-    /// The regions of the entry last judged, if their positions are worth moving up.
+    /// The regions of the entry last validated, if their positions are worth moving up.
     advanced: Cell<Option<Vec<u8>>>,
     /// The stamps that its tables had before it waited, sorted: those on which it was settled.
     remembered: Vec<u64>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Fit {
+pub enum Freshness {
     Exact,
-    /// It is exact for this snapshot, and a write that the snapshot does not see has ended it since.
+    /// It is exact for this snapshot, and a write that the snapshot does not see has invalidated it since.
     Overtaken,
     /// It was exact within the reader's bound.
     Stale,
@@ -54,8 +53,8 @@ pub enum Fit {
 pub struct Settled {
     stamps: Vec<u64>,
     exact_at: u64,
-    /// The reader accepts staleness, so even an entry that is dead on arrival is of use.
-    is_tolerant: bool,
+    /// The reader accepts staleness, so even an entry that is invalid on arrival is of use.
+    accepts_staleness: bool,
 }
 
 impl Settled {
@@ -65,10 +64,10 @@ impl Settled {
 
     /// Names the work of computing this key now. Sessions with the same can use each other's result.
     pub fn work(&self, key_hash: u64) -> u64 {
-        if self.is_tolerant {
+        if self.accepts_staleness {
             key_hash
         } else {
-            xxh3_64_with_seed(bytemuck::cast_slice(&self.stamps), key_hash)
+            versions::work(key_hash, &self.stamps)
         }
     }
 
@@ -85,7 +84,7 @@ impl Settled {
     }
 
     pub fn is_worth_storing(&self) -> bool {
-        self.is_tolerant || self.stamps.iter().all(|&stamp| versions::is_current(stamp))
+        self.accepts_staleness || self.stamps.iter().all(|&stamp| versions::is_current(stamp))
     }
 }
 
@@ -95,7 +94,7 @@ impl<'a> Reader<'a> {
         let stale_us = match statement.inputs.contains(Inputs::POLICY_SUBQUERY) {
             true => 0,
             false => statement
-                .wishes
+                .options
                 .stale_us
                 .unwrap_or_else(settings::max_staleness_us)
                 .min(settings::staleness_limit_us()),
@@ -116,19 +115,19 @@ impl<'a> Reader<'a> {
         {
             return Err(Cause::Denied.into());
         }
-        let side = Side::enter(&snapshot)?;
-        let ttl_us = statement.wishes.ttl_us.unwrap_or_else(settings::ttl_us);
+        let recovery = RecoveryState::enter(&snapshot)?;
+        let ttl_us = statement.options.ttl_us.unwrap_or_else(settings::ttl_us);
         Ok(Reader {
             snapshot,
-            side,
+            recovery,
             own: OwnWrites::now()?,
-            horizon: statement.horizon,
+            catalog_epoch: statement.catalog_epoch,
             reads_clock,
             calls_body: statement.inputs.contains(Inputs::BODY),
             ttl_us,
             stale_us,
-            tag: statement.wishes.tag,
-            flushed_at: statement.wishes.tag.map_or(0, flushes::of_tag),
+            tag: statement.options.tag,
+            tag_invalidated_at: statement.options.tag.map_or(0, manual::of_tag),
             now: pg::now_us(),
             advanced: Cell::new(None),
             remembered: Vec::new(),
@@ -139,7 +138,7 @@ impl<'a> Reader<'a> {
     /// counts, whoever registers later, so an entry under that version stays its answer.
     pub fn remember_versions(&mut self, tables: impl Iterator<Item = Oid>) {
         let settled = tables.filter_map(|table| {
-            let id = self.side.slot_of(Object::Rows(table));
+            let id = self.recovery.slot_of(Object::Rows(table));
             let seen = versions::slot(id).observe();
             (seen.is_settled(&self.snapshot) && !self.own.contains(id))
                 .then(|| Stamp::new(id, seen.version).0)
@@ -156,8 +155,8 @@ impl<'a> Reader<'a> {
 
     /// After a wait.
     pub fn resume(&mut self) -> Result<(), Reason> {
-        self.side.confirm()?;
-        self.flushed_at = self.tag.map_or(0, flushes::of_tag);
+        self.recovery.confirm()?;
+        self.tag_invalidated_at = self.tag.map_or(0, manual::of_tag);
         self.now = pg::now_us();
         Ok(())
     }
@@ -166,21 +165,21 @@ impl<'a> Reader<'a> {
         self.now
     }
 
-    pub fn is_tolerant(&self) -> bool {
+    pub fn accepts_staleness(&self) -> bool {
         self.stale_us > 0
     }
 
     /// Whether the entry may be served, or why not. The caller holds the locks on its tables.
     #[inline]
-    pub fn judge(&self, entry: &Copied) -> Result<Fit, Reason> {
-        self.side.confirm()?;
+    pub fn validate(&self, entry: &Copied) -> Result<Freshness, Reason> {
+        self.recovery.confirm()?;
         let meta = &entry.header.meta;
         let is_recent =
-            self.is_tolerant() && self.now.saturating_sub(meta.exact_at) <= self.stale_us;
-        let mut fit = if self.reads_clock {
-            Fit::Stale
+            self.accepts_staleness() && self.now.saturating_sub(meta.exact_at) <= self.stale_us;
+        let mut freshness = if self.reads_clock {
+            Freshness::Stale
         } else {
-            Fit::Exact
+            Freshness::Exact
         };
         for &stamp in &entry.stamps {
             let (stamp, id) = (Stamp(stamp), Stamp(stamp).slot());
@@ -188,18 +187,18 @@ impl<'a> Reader<'a> {
             let seen = slot.observe();
             let is_exact = seen.version == stamp.version() && seen.is_settled(&self.snapshot);
             if !is_exact && self.remembers(stamp, meta) {
-                fit = fit.max(Fit::Overtaken);
+                freshness = freshness.max(Freshness::Overtaken);
                 continue;
             }
             let is_usable = match id.is_catalog() {
-                true => is_exact && slot.is_delivered_by(self.horizon),
+                true => is_exact && slot.is_delivered_by(self.catalog_epoch),
                 false => is_exact || (is_recent && writes::has_own_commits(stamp, meta.exact_at)),
             };
             if !is_usable || self.own.contains(id) {
-                return Err(blame(entry, stamp, self.side));
+                return Err(blame(entry, stamp, self.recovery));
             }
             if !is_exact {
-                fit = Fit::Stale;
+                freshness = Freshness::Stale;
             }
         }
         let regions = Regions(Head::read_regions(&entry.head));
@@ -208,28 +207,30 @@ impl<'a> Reader<'a> {
                 .iter()
                 .all(|region| self.remembers(region.stamp, meta))
             {
-                fit = fit.max(Fit::Overtaken);
-            } else if !self.judge_regions(regions, is_recent, meta.exact_at)? {
-                fit = Fit::Stale;
+                freshness = freshness.max(Freshness::Overtaken);
+            } else if !self.validate_regions(regions, is_recent, meta.exact_at)? {
+                freshness = Freshness::Stale;
             }
         }
         if self.calls_body && !history::agrees_with(Head::read(&entry.head).constants) {
             return Err(Cause::SavedConstants.into());
         }
-        // Invalidating a tag at commit ends only the entries that carry it.
-        let lacks_tag =
-            fit == Fit::Stale && self.tag.is_some() && Head::read(&entry.head).tag != self.tag;
-        if lacks_tag || (meta.stored_at <= self.flushed_at && self.flushed_at != 0) {
+        // Invalidating a tag at commit reaches only the entries that carry it.
+        let lacks_tag = freshness == Freshness::Stale
+            && self.tag.is_some()
+            && Head::read(&entry.head).tag != self.tag;
+        if lacks_tag || (meta.stored_at <= self.tag_invalidated_at && self.tag_invalidated_at != 0)
+        {
             return Err(Cause::Invalidated.into());
         }
-        if fit == Fit::Stale && is_recent && !self.has_same_access(entry) {
+        if freshness == Freshness::Stale && is_recent && !self.has_same_access(entry) {
             return Err(Cause::Changed.of("a role or a schema"));
         }
         let is_too_old = self.ttl_us > 0 && self.now.saturating_sub(meta.stored_at) > self.ttl_us;
-        if is_too_old || (fit == Fit::Stale && !is_recent) {
+        if is_too_old || (freshness == Freshness::Stale && !is_recent) {
             Err(Cause::Expired.into())
         } else {
-            Ok(fit)
+            Ok(freshness)
         }
     }
 
@@ -253,7 +254,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Whether the regions are exact, or why the entry may not be served.
-    fn judge_regions(
+    fn validate_regions(
         &self,
         regions: Regions,
         is_recent: bool,
@@ -268,11 +269,11 @@ impl<'a> Reader<'a> {
         let may_be_stale =
             |region: &Dependency| is_recent && writes::has_own_commits(region.stamp, exact_at);
         regions
-            .judge(&self.snapshot, may_be_stale, &self.advanced)
+            .validate(&self.snapshot, may_be_stale, &self.advanced)
             .map_err(|table| Cause::Changed.of_relation(table))
     }
 
-    /// Spares later readers of the entry just judged the writes that this one found harmless.
+    /// Spares later readers of the entry just validated the writes that this one found harmless.
     #[inline]
     pub fn save_progress(&self, hash: u64, entry: &Copied) {
         if let Some(regions) = &self.advanced.take() {
@@ -304,7 +305,7 @@ impl<'a> Reader<'a> {
         let mut is_exact = !self.reads_clock;
         let mut stamps = Vec::with_capacity(objects.len());
         for &object in objects {
-            let id = self.side.slot_of(object);
+            let id = self.recovery.slot_of(object);
             let slot = versions::slot(id);
             let seen = slot.observe();
             let version = match (object, seen.is_settled(&self.snapshot)) {
@@ -313,13 +314,13 @@ impl<'a> Reader<'a> {
                 }
                 _ if self.own.contains(id) => return Err(Cause::OwnCatalog.into()),
                 (_, false) if id.is_catalog() => return Err(Cause::UnsettledCatalog.into()),
-                _ if id.is_catalog() && !slot.is_delivered_by(self.horizon) => {
+                _ if id.is_catalog() && !slot.is_delivered_by(self.catalog_epoch) => {
                     return Err(Cause::OldPlan.into());
                 }
                 (_, true) => seen.version,
                 // A slot that somebody has registered in is never at version 0 again, so no exact reader gets this entry.
                 // An imported snapshot can be of any age.
-                _ if self.is_tolerant() && !transaction::may_have_imported_snapshot() => {
+                _ if self.accepts_staleness() && !writes::may_have_imported_snapshot() => {
                     is_exact = false;
                     0
                 }
@@ -328,7 +329,7 @@ impl<'a> Reader<'a> {
             };
             stamps.push(Stamp::new(id, version).0);
         }
-        self.side.confirm()?;
+        self.recovery.confirm()?;
         stamps.sort_unstable();
         stamps.dedup();
         // The snapshot, and `now()`, are no older than the transaction.
@@ -337,13 +338,13 @@ impl<'a> Reader<'a> {
         } else {
             self.now.saturating_sub(transaction::age_us().max(1))
         };
-        if !is_exact && exact_at <= flushes::latest() {
-            return Err(Cause::BeforeFlush.into());
+        if !is_exact && exact_at <= manual::latest() {
+            return Err(Cause::BeforeInvalidation.into());
         }
         Ok(Settled {
             stamps,
             exact_at,
-            is_tolerant: self.is_tolerant(),
+            accepts_staleness: self.accepts_staleness(),
         })
     }
 }
@@ -359,10 +360,10 @@ pub fn is_current(entry: &Copied) -> bool {
 
 /// Names the relation behind a stamp that no longer holds.
 #[cold]
-fn blame(entry: &Copied, stamp: Stamp, side: Side) -> Reason {
+fn blame(entry: &Copied, stamp: Stamp, recovery: RecoveryState) -> Reason {
     let is_behind = |&oid: &u32| {
         [Object::Rows(oid), Object::Definition(oid)]
-            .map(|object| side.slot_of(object))
+            .map(|object| recovery.slot_of(object))
             .contains(&stamp.slot())
     };
     Head::read(&entry.head)

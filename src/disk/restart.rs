@@ -18,7 +18,7 @@ use super::{apply_size, remove_strays, tier};
 use crate::pg::{self, cluster, report, two_phase};
 use crate::result::Head;
 use crate::settings;
-use crate::shared::{self, flushes, versions};
+use crate::shared::{self, manual, versions};
 
 /// The longest that saving may hold up a shutdown.
 const SAVE_TIME: Duration = Duration::from_secs(10);
@@ -31,7 +31,7 @@ struct Shutdown {
     time: SystemTime,
     last_id: u64,
     versions: Vec<u64>,
-    tag_flushes: Vec<u64>,
+    tags_invalidated_at: Vec<u64>,
 }
 
 fn path() -> PathBuf {
@@ -90,7 +90,7 @@ fn restore(is_recovering: bool) -> io::Result<u64> {
     // Ages go on from where they were, even if the machine has restarted.
     pg::advance_clock_to(shutdown.clock_us + downtime.as_micros() as u64);
     versions::restore(&shutdown.versions);
-    flushes::restore(&shutdown.tag_flushes);
+    manual::restore(&shutdown.tags_invalidated_at);
     shared::get().store.number_from(shutdown.last_id);
 
     let files: Vec<Filed> = saved.read_value()?;
@@ -165,7 +165,7 @@ fn save(build: u64) -> io::Result<()> {
         time: SystemTime::now(),
         last_id: shared::get().store.new_id(),
         versions: versions::save(),
-        tag_flushes: flushes::save(),
+        tags_invalidated_at: manual::save(),
     })?;
     saved.write_value(&files)?;
     let mut key = Vec::new();

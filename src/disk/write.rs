@@ -4,8 +4,9 @@ use query_cache_core::disk::{Description, Draft, Filed};
 use query_cache_core::store::{Evicted, Inserted, NewEntry};
 
 use super::{is_on, log_failed_write, tier};
+use crate::pg;
 use crate::pg::files::Descriptor;
-use crate::pg::{self, receiver};
+use crate::pg::receiver::SendingTime;
 use crate::reason::Cause;
 use crate::result::Sink;
 use crate::shared;
@@ -82,22 +83,24 @@ pub fn forget(hash: u64, key: &[u8]) {
 }
 
 /// Writes a result that has outgrown memory to a file, while the query runs.
-pub struct Overflow {
+pub struct Overflow<'a> {
+    sending: &'a SendingTime,
     hash: u64,
     /// When the query began, if its result has to earn its place.
-    judged_from: Option<u64>,
+    timed_from: Option<u64>,
     /// Time since then that reading the file would not save: writing it, and sending the rows.
     unsaved_us: u64,
     open: Option<(Draft<'static>, Descriptor)>,
 }
 
-impl Overflow {
+impl<'a> Overflow<'a> {
     /// `None` if the tier is off.
     #[inline]
-    pub fn new(hash: u64, judged_from: Option<u64>) -> Option<Overflow> {
+    pub fn new(hash: u64, timed_from: Option<u64>, sending: &'a SendingTime) -> Option<Self> {
         is_on().then_some(Overflow {
+            sending,
             hash,
-            judged_from,
+            timed_from,
             unsaved_us: 0,
             open: None,
         })
@@ -110,23 +113,23 @@ impl Overflow {
             is_streamed: true,
             ..Description::of(id, new)
         };
-        if self.judged_from.is_some() {
+        if self.timed_from.is_some() {
             description.meta.compute_us = new.meta.compute_us.saturating_sub(self.unsaved_us);
         }
         draft.finish(&description).map_err(refusal)
     }
 }
 
-impl Sink for Overflow {
+impl Sink for Overflow<'_> {
     fn write(&mut self, chunk: &[u8]) -> Result<(), Cause> {
         let started = pg::now_us();
-        self.unsaved_us += receiver::lap_sending();
+        self.unsaved_us += self.sending.lap();
         let bytes = chunk.len() as u64
             + self
                 .open
                 .as_ref()
                 .map_or(0, |(draft, _)| draft.body_bytes());
-        if self.judged_from.is_some_and(|from| {
+        if self.timed_from.is_some_and(|from| {
             !is_worth_writing(bytes, (started - from).saturating_sub(self.unsaved_us))
         }) {
             return Err(Cause::CheapToRecompute);

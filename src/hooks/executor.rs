@@ -3,15 +3,15 @@ use std::ffi::c_int;
 
 use pgrx::pg_sys::{self, QueryDesc, ScanDirection};
 
-use super::guarded;
-use crate::cache::execution::{self, Next};
-use crate::cache::watch;
-use crate::pg::compat::{RunHook, RunOnce, raw};
-use crate::pg::executor::{Executor, Run, Start};
-use crate::pg::regions::{report_early, writes_tracked_table};
+use super::guard::guarded;
+use crate::cache::context::CONTEXT;
+use crate::cache::{driver, watch};
+use crate::pg::Local;
+use crate::pg::compat::raw::{self, RunHook, RunOnce};
+use crate::pg::executor::{Executor, Next, Run, Start};
+use crate::pg::patches::trigger_conditions::{report_early, writes_tracked_table};
 use crate::pg::wait::Process;
-use crate::pg::{Local, explain};
-use crate::regions;
+use crate::writes;
 
 static NEXT_START: Local<Cell<unsafe extern "C-unwind" fn(*mut QueryDesc, c_int)>> =
     Local::new(Cell::new(raw::standard_ExecutorStart));
@@ -33,13 +33,8 @@ unsafe extern "C-unwind" fn start(desc: *mut QueryDesc, flags: c_int) {
     // SAFETY: the arguments are the executor's, and are passed on as they came.
     unsafe {
         let executor = Executor::new(desc);
-        let ours = move || {
-            if explain::is_awaited(desc) {
-                explain::keep_params(executor);
-            }
-            execution::start(executor, Start::new(NEXT_START.get(), flags))
-        };
-        if execution::is_unconcerned(executor) || guarded(ours) == Next::Call {
+        let ours = move || driver::start(executor, Start::new(NEXT_START.get(), flags));
+        if driver::is_unconcerned(executor) || guarded(ours) == Next::Call {
             NEXT_START.get()(desc, flags);
         }
     }
@@ -70,10 +65,10 @@ unsafe extern "C-unwind" fn run(
                 }
             }
             if writes_tracked_table(Executor::new(desc)) {
-                guarded(|| report_early(Executor::new(desc), regions::note));
+                guarded(|| report_early(Executor::new(desc), writes::note_row));
             }
             if guarded(|| {
-                execution::run(
+                driver::run(
                     Executor::new(desc),
                     Run::new(NEXT_RUN.get(), direction, count, once),
                 )
@@ -84,7 +79,7 @@ unsafe extern "C-unwind" fn run(
         }
     }
     // SAFETY: as above.
-    let next = if execution::is_any_running()
+    let next = if CONTEXT.is_any_running()
         || Process::leader().is_some()
         || writes_tracked_table(unsafe { Executor::new(desc) })
     {

@@ -2,16 +2,16 @@
 
 use pgrx::pg_sys::DestReceiver;
 
+use crate::cache::context::{CONTEXT, Execute};
 use crate::cache::forecast::{Expected, Forecast};
-use crate::cache::gate;
 use crate::pg::explain::{Explain, Property};
 use crate::pg::text;
 
 /// `run` is the rest of the hook chain. It goes first, so the errors are PostgreSQL's own.
 pub(super) fn with_section(explain: &Explain, run: impl FnOnce(*mut DestReceiver)) {
-    let explained = explain.hold_back(run);
-    let outer = (explained.is_execute).then(|| gate::scan(explain.source()).hints);
-    let forecast = Forecast::of(explained.parsed, outer);
+    let explained = explain.hold_back(|dest, params| CONTEXT.explain.lend(params, || run(dest)));
+    let outer = (explained.is_execute).then(|| Execute::hints_of(explain.source()));
+    let forecast = Forecast::of(explained.parsed, outer.flatten());
 
     let expected = &forecast.expected;
     let status = match (expected, expected.would_store()) {

@@ -6,6 +6,7 @@
 
 mod executor;
 mod explain;
+mod guard;
 mod memory;
 mod paths;
 mod planner;
@@ -17,12 +18,12 @@ mod utility;
 use crate::{cache, pg, query, standby};
 
 pub fn install() {
-    query::watch_settings();
-    pg::guc::watch_track_counts();
-    pg::invalidation::listen(cache::gate::on_catalog_change);
+    query::select_settings();
+    pg::patches::track_counts::install();
+    pg::invalidation::listen(cache::catalog::on_change);
     pg::invalidation::listen_to_relations(query::policy::on_relation_change);
-    pg::replay::register();
-    pg::wal::follow::<standby::Replay>();
+    pg::cached_scan::node::register();
+    pg::patches::resource_managers::follow::<standby::Replay>();
     memory::install();
     crate::disk::worker::register();
     planner::install();
@@ -31,11 +32,4 @@ pub fn install() {
     executor::install();
     utility::install();
     transaction::install();
-}
-
-/// Runs `work` so that its errors and panics become PostgreSQL's.
-#[inline(always)]
-fn guarded<R>(work: impl FnOnce() -> R) -> R {
-    // SAFETY: only hooks call this, as the outermost Rust frame that has anything to drop.
-    unsafe { pgrx::pg_sys::submodules::panic::pgrx_extern_c_guard(work) }
 }

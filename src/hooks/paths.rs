@@ -5,9 +5,9 @@ use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, PlannerInfo, RelOptInfo, UpperRelationKind};
 
-use super::guarded;
+use super::guard::guarded;
 use crate::pg::Local;
-use crate::pg::regions::{foreign_targets, silence_in_relation_cache};
+use crate::pg::patches::trigger_lists::{foreign_targets, silence_in_relation_cache};
 
 static NEXT: Local<Cell<pg_sys::create_upper_paths_hook_type>> = Local::new(Cell::new(None));
 

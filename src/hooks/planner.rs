@@ -3,11 +3,12 @@ use std::ffi::{c_char, c_int};
 
 use pgrx::pg_sys::{self, ParamListInfo, PlannedStmt, ffi::pg_guard_ffi_boundary};
 
-use super::guarded;
-use crate::cache::gate;
-use crate::cache::planning::{self, Life, Planned};
-use crate::cache::watch::{self, Nested};
-use crate::pg::plan::{CLIENT_OPTIONS, Plan, Query, REPLACEMENT_OPTIONS, locks};
+use super::guard::guarded;
+use crate::cache::catalog;
+use crate::cache::context::CONTEXT;
+use crate::cache::driver::{self, Life, Planned};
+use crate::cache::nested::{self, Nested};
+use crate::pg::plan::{CLIENT_OPTIONS, FORECAST_OPTIONS, Plan, Query, REPLACEMENT_OPTIONS};
 use crate::pg::{Local, compat::raw};
 
 type Hook = unsafe extern "C-unwind" fn(
@@ -24,7 +25,6 @@ pub fn install() {
     if let Some(next) = unsafe { (&raw mut pg_sys::planner_hook).replace(Some(planner)) } {
         NEXT.set(next);
     }
-    locks::install();
 }
 
 /// How long the plan will live, if this is a client's own SELECT.
@@ -48,7 +48,9 @@ fn life(text: *const c_char, has_params: bool) -> Option<Life> {
             Life::Saved
         })
     } else {
-        gate::is_executed(text).then_some(if has_params { Life::Once } else { Life::Saved })
+        CONTEXT
+            .is_executed(text)
+            .then_some(if has_params { Life::Once } else { Life::Saved })
     }
 }
 
@@ -73,6 +75,7 @@ unsafe extern "C-unwind" fn planner(
         let life = match options {
             CLIENT_OPTIONS if is_select => life(text, !params.is_null()),
             REPLACEMENT_OPTIONS => Some(Life::Replacement),
+            FORECAST_OPTIONS => return NEXT.get()(tree, text, CLIENT_OPTIONS, params),
             _ => None,
         };
         if let Some(life) = life {
@@ -82,7 +85,7 @@ unsafe extern "C-unwind" fn planner(
         }
         let next = || NEXT.get()(tree, text, options, params);
         let is_nested = is_select && is_nested(text);
-        if !is_nested && !watch::is_watching() {
+        if !is_nested && !CONTEXT.is_watching() {
             return next();
         }
         let Some(nested) = note_nested(Query::new(tree, text, params), is_nested) else {
@@ -92,8 +95,8 @@ unsafe extern "C-unwind" fn planner(
             true => plan_watched(nested, next),
             false => next(),
         };
-        if nested.needs_mark {
-            mark(nested, Plan::new(plan));
+        if nested.needs_annotation {
+            annotate(nested, Plan::new(plan));
         }
         plan
     }
@@ -110,10 +113,10 @@ fn plan_for_client(
 ) -> *mut PlannedStmt {
     // SAFETY: `next` is the rest of the planner chain.
     unsafe {
-        let plan_really = || Plan::new(pg_guard_ffi_boundary(&next));
-        match guarded(|| planning::plan(query, life, plan_really)) {
-            Planned::StandIn(plan) => plan.into_raw(),
-            Planned::LeftAlone(refusal) => refusal.mark(Plan::new(next())).into_raw(),
+        let planner = || Plan::new(pg_guard_ffi_boundary(&next));
+        match guarded(|| driver::plan(query, life, planner)) {
+            Planned::Wrapped(plan) => plan.into_raw(),
+            Planned::Bypassed(bypass) => bypass.annotate(Plan::new(next())).into_raw(),
             Planned::NotInstalled => next(),
         }
     }
@@ -121,16 +124,13 @@ fn plan_for_client(
 
 #[inline(never)]
 fn note_nested(query: Query, is_nested_select: bool) -> Option<Nested> {
-    if watch::is_watching() {
-        if watch::is_own_statement() {
-            return None;
-        }
-        guarded(|| watch::note_relations(query.own_relations()));
+    if CONTEXT.is_watching() {
+        guarded(|| nested::note_relations(query.own_relations()));
     }
     if !is_nested_select || query.own_relations().next().is_some() {
         return None;
     }
-    guarded(|| gate::is_installed().then(|| Nested::record(&query)))
+    guarded(|| catalog::is_installed().then(|| Nested::record(&query)))
 }
 
 #[inline(never)]
@@ -140,6 +140,6 @@ fn plan_watched(nested: Nested, next: impl FnOnce() -> *mut PlannedStmt) -> *mut
 }
 
 #[inline(never)]
-fn mark(nested: Nested, plan: Plan) {
-    guarded(|| nested.mark(plan));
+fn annotate(nested: Nested, plan: Plan) {
+    guarded(|| nested.annotate(plan));
 }

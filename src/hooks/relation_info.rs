@@ -1,10 +1,12 @@
-//! Notices when a backend reads PostGIS's coordinate systems, in any statement or function.
+//! The planner calls this for each relation, just after it has locked it and its indexes. It shows
+//! which locks a hit must take, and when a backend reads PostGIS's coordinate systems.
 
 use std::cell::Cell;
 
 use pgrx::pg_sys::{self, PlannerInfo, RelOptInfo};
 
-use super::guarded;
+use super::guard::guarded;
+use crate::cache::context::CONTEXT;
 use crate::pg::Local;
 use crate::query::projections;
 
@@ -32,6 +34,14 @@ unsafe extern "C-unwind" fn relation_info(
             {
                 guarded(|| projections::note_read(table.to_u32()));
             }
+        }
+        if CONTEXT.planner_locks.is_some() {
+            let with_indexes = !is_parent || !(*info).indexlist.is_null();
+            guarded(|| {
+                CONTEXT
+                    .planner_locks
+                    .with(|locks| locks.add(table, with_indexes))
+            });
         }
         if let Some(next) = NEXT.get() {
             next(root, table, is_parent, info);

@@ -3,13 +3,11 @@ use std::ffi::c_void;
 
 use pgrx::pg_sys::{self, XactEvent};
 
-use super::guarded;
+use super::guard::guarded;
+use crate::pg::patches::track_counts;
 use crate::pg::transaction::Transaction;
-use crate::pg::{Local, define, guc, pause};
+use crate::pg::{Local, define, pause};
 use crate::writes::{self, Ending};
-
-/// The transaction that has registered its writes and is committing.
-static COMMITTING: Local<Cell<Option<Transaction>>> = Local::new(Cell::new(None));
 
 /// Callbacks run in the reverse order of their registration, so no other follows the first library's.
 static IS_CALLED_LAST: Local<Cell<bool>> = Local::new(Cell::new(false));
@@ -24,7 +22,7 @@ pub fn install() {
 unsafe extern "C-unwind" fn on_event(event: XactEvent::Type, _: *mut c_void) {
     match event {
         XactEvent::XACT_EVENT_PRE_COMMIT if !Transaction::has_id() => {}
-        XactEvent::XACT_EVENT_COMMIT if COMMITTING.get().is_none() => guc::forget_counts_were_off(),
+        XactEvent::XACT_EVENT_COMMIT if !writes::is_committing() => track_counts::forget(),
         _ => on_other_event(event),
     }
 }
@@ -36,9 +34,8 @@ fn on_other_event(event: XactEvent::Type) {
         XactEvent::XACT_EVENT_PRE_PREPARE => before_end(Ending::Prepare),
         XactEvent::XACT_EVENT_PARALLEL_PRE_COMMIT => {}
         _ => {
-            if let Some(transaction) = COMMITTING
-                .take()
-                .filter(|_| event == XactEvent::XACT_EVENT_COMMIT)
+            if let Some(transaction) =
+                writes::take_committing().filter(|_| event == XactEvent::XACT_EVENT_COMMIT)
             {
                 if !IS_CALLED_LAST.get() {
                     guarded(|| writes::after_commit(transaction));
@@ -54,8 +51,7 @@ fn on_other_event(event: XactEvent::Type) {
 
 #[inline]
 fn before_end(ending: Ending) {
-    COMMITTING.set(Transaction::current());
-    if let Some(transaction) = COMMITTING.get() {
+    if let Some(transaction) = Transaction::current() {
         guarded(|| writes::before_commit(transaction, ending));
     }
 }

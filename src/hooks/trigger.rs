@@ -3,7 +3,7 @@
 use pgrx::{pg_guard, pg_sys};
 
 use crate::pg::regions::report_fired;
-use crate::{regions, shared};
+use crate::{shared, writes};
 
 /// The trigger. Written out, since `#[pg_trigger]` would cost each row more than the work does.
 #[unsafe(no_mangle)]
@@ -14,7 +14,7 @@ unsafe extern "C-unwind" fn query_cache_note_row(call: pg_sys::FunctionCallInfo)
     unsafe {
         report_fired(call, |row| {
             if shared::is_attached() {
-                regions::note(row)
+                writes::note_row(row)
             }
         })
     }

@@ -6,12 +6,12 @@ use pgrx::pg_sys::{
     QueryCompletion, QueryEnvironment, ffi::pg_guard_ffi_boundary,
 };
 
-use super::{explain, guarded};
-use crate::cache::gate::{self, Executing};
-use crate::cache::{execution, outcome, watch};
-use crate::pg::plan::Source;
+use super::{explain, guard::guarded};
+use crate::cache::context::{CONTEXT, Execute};
+use crate::cache::{catalog, driver, watch};
+use crate::pg::plan::StatementText;
 use crate::pg::regions::{ColumnRename, may_copy_trigger, silence_copies};
-use crate::pg::{Local, compat::raw, explain::Explain, labels, transaction};
+use crate::pg::{Local, compat::raw, explain::Explain, labels};
 use crate::query::policy;
 use crate::reason::Cause;
 use crate::{regions, settings, writes};
@@ -45,7 +45,7 @@ unsafe extern "C-unwind" fn utility(
     dest: *mut DestReceiver,
     completion: *mut QueryCompletion,
 ) {
-    watch::nested_utility();
+    watch::note_utility();
     crate::query::bodies::history::note_syntax();
     // SAFETY: the arguments are passed on as they came, and each cast is to the type that the tag names.
     unsafe {
@@ -64,8 +64,8 @@ unsafe extern "C-unwind" fn utility(
         let next = || next_to(dest);
         let statement = (*plan).utilityStmt;
         let is_from_client = context == ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL;
-        if execution::is_any_running() && may_disturb_portals(statement) {
-            guarded(|| execution::interrupt(None));
+        if CONTEXT.is_any_running() && may_disturb_portals(statement) {
+            guarded(|| driver::interrupt(None));
         }
         match (*statement).type_ {
             NodeTag::T_TransactionStmt
@@ -75,7 +75,7 @@ unsafe extern "C-unwind" fn utility(
                 guarded(writes::before_commit_prepared);
             }
             NodeTag::T_VariableSetStmt if imports_snapshot(&*statement.cast()) => {
-                transaction::note_imported_snapshot()
+                writes::note_imported_snapshot()
             }
             NodeTag::T_DeclareCursorStmt if is_from_client => guarded(|| bypass(Cause::Cursor)),
             NodeTag::T_CreateTableAsStmt => {
@@ -84,13 +84,12 @@ unsafe extern "C-unwind" fn utility(
                         bypass(Cause::SelectInto);
                     }
                     // Its query may be an EXECUTE, which does not come through this hook.
-                    let _executing = Executing::begin(None);
-                    pg_guard_ffi_boundary(next)
+                    CONTEXT.execute.lend(None, || pg_guard_ffi_boundary(next))
                 });
             }
             NodeTag::T_ExecuteStmt => {
                 let source = is_from_client
-                    .then(|| Source::new(text, (*plan).stmt_location, (*plan).stmt_len));
+                    .then(|| StatementText::new(text, (*plan).stmt_location, (*plan).stmt_len));
                 return guarded(|| {
                     execute(&*statement.cast(), source, || pg_guard_ffi_boundary(next))
                 });
@@ -172,19 +171,19 @@ fn imports_snapshot(statement: &pg_sys::VariableSetStmt) -> bool {
 }
 
 fn bypass(cause: Cause) {
-    if gate::is_installed() {
-        outcome::leave_alone(cause);
+    if catalog::is_installed() {
+        CONTEXT.statuses.record_unkeyed(cause);
     }
 }
 
 /// Runs `EXECUTE`. If the client sent it, as `source`, the statement it names counts as the client's own.
-fn execute(statement: &pg_sys::ExecuteStmt, source: Option<Source>, next: impl FnOnce()) {
+fn execute(statement: &pg_sys::ExecuteStmt, source: Option<StatementText>, next: impl FnOnce()) {
     // SAFETY: a look-up that allows a missing name; the text is only compared by address.
     let text = || unsafe {
         pg_sys::FetchPreparedStatement(statement.name, false)
             .as_ref()
             .map_or(std::ptr::null(), |found| (*found.plansource).query_string)
     };
-    let _executing = Executing::begin(source.map(|source| (source, text())));
-    next();
+    let execute = source.map(|source| Execute::new(source, text()));
+    CONTEXT.execute.lend(execute.as_ref(), next);
 }

@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use pgrx::bgworkers::{BackgroundWorkerBuilder, BgWorkerStartTime};
+
+use super::compat::raw;
 use pgrx::pg_sys;
 
 /// Starts `function` of this library with the server, and again if it fails.
@@ -18,20 +20,16 @@ pub fn register(name: &str, function: &str) {
 
 /// Makes the signals to reload and to stop set a flag and wake the worker.
 pub fn handle_signals() {
-    // Declared again, as the guarded wrappers of pgrx must not run inside a signal handler.
-    unsafe extern "C" {
-        fn SignalHandlerForConfigReload(signal: libc::c_int);
-        fn SignalHandlerForShutdownRequest(signal: libc::c_int);
-    }
-    // SAFETY: PostgreSQL's own handlers, installed while signals are still blocked.
+    // SAFETY: PostgreSQL's own handlers, without pgrx's guard, which must not run in one. They are
+    // installed while signals are still blocked.
     unsafe {
         libc::signal(
             libc::SIGHUP,
-            SignalHandlerForConfigReload as *const () as usize,
+            raw::SignalHandlerForConfigReload as *const () as usize,
         );
         libc::signal(
             libc::SIGTERM,
-            SignalHandlerForShutdownRequest as *const () as usize,
+            raw::SignalHandlerForShutdownRequest as *const () as usize,
         );
         pg_sys::BackgroundWorkerUnblockSignals();
     }

@@ -13,43 +13,34 @@ use pgrx::pg_sys::{
 };
 
 use super::executor::Executor;
-use super::plan::Source;
+use super::plan::StatementText;
 use super::statement::Parsed;
 use super::text::encoding::to_client;
-use super::{Local, list, value};
+use super::{list, value};
 
-/// The text of the prepared statement that is being explained, and the values that it was given.
-static AWAITED: Local<Cell<*const c_char>> = Local::new(Cell::new(usize::MAX as *const c_char));
-static KEPT: Local<Cell<(pg_sys::MemoryContext, ParamListInfo)>> =
-    Local::new(Cell::new((null_mut(), null_mut())));
-
-/// # Safety
-/// `desc` is the argument of the ExecutorStart hook.
-#[inline]
-pub unsafe fn is_awaited(desc: *const pg_sys::QueryDesc) -> bool {
-    // SAFETY: the caller's promise.
-    unsafe { (*desc).sourceText == AWAITED.get() }
+/// Keeps the values that `EXPLAIN EXECUTE` gives its statement, as computing them a second time
+/// could give others, or have effects.
+pub struct ExplainedParams {
+    /// The text of the prepared statement, by whose address its executor is known.
+    text: *const c_char,
+    memory: pg_sys::MemoryContext,
+    params: Cell<ParamListInfo>,
 }
 
-/// Copies the values, as computing them a second time could give others, or have effects.
-#[cold]
-pub fn keep_params(executor: Executor) {
-    let (context, _) = KEPT.get();
-    // SAFETY: the context is that of the EXPLAIN that set `AWAITED` and is still running.
-    unsafe {
-        let outer = pg_sys::MemoryContextSwitchTo(context);
-        KEPT.set((context, pg_sys::copyParamList(executor.get().params)));
-        pg_sys::MemoryContextSwitchTo(outer);
-    }
-}
-
-/// Puts back what an enclosing EXPLAIN was waiting for.
-struct Awaiting(*const c_char, (pg_sys::MemoryContext, ParamListInfo));
-
-impl Drop for Awaiting {
-    fn drop(&mut self) {
-        AWAITED.set(self.0);
-        KEPT.set(self.1);
+impl ExplainedParams {
+    /// For each executor that starts while the `EXPLAIN` runs.
+    #[cold]
+    pub fn keep_from(&self, executor: Executor) {
+        if executor.get().sourceText != self.text {
+            return;
+        }
+        // SAFETY: the memory is that of the EXPLAIN, which is still running.
+        unsafe {
+            let outer = pg_sys::MemoryContextSwitchTo(self.memory);
+            self.params
+                .set(pg_sys::copyParamList(executor.get().params));
+            pg_sys::MemoryContextSwitchTo(outer);
+        }
     }
 }
 
@@ -95,10 +86,10 @@ impl Explain {
         }
     }
 
-    pub fn source(&self) -> Source<'_> {
+    pub fn source(&self) -> StatementText<'_> {
         // SAFETY: `new`'s promise.
         unsafe {
-            Source {
+            StatementText {
                 text: value::c_bytes(self.text),
                 location: (*self.plan).stmt_location,
                 length: (*self.plan).stmt_len,
@@ -106,8 +97,11 @@ impl Explain {
         }
     }
 
-    /// Calls `run` with a receiver that keeps the rows.
-    pub fn hold_back(&self, run: impl FnOnce(*mut DestReceiver)) -> Explained {
+    /// Calls `run` with a receiver that keeps the rows and, for an `EXECUTE`, a place for its values.
+    pub fn hold_back(
+        &self,
+        run: impl FnOnce(*mut DestReceiver, Option<&ExplainedParams>),
+    ) -> Explained {
         // SAFETY: `new`'s promise, so the statement holds an analysed query. EXPLAIN scribbles on
         // that, and has locked and revalidated a prepared statement by the time that it returns.
         unsafe {
@@ -123,16 +117,17 @@ impl Explain {
                         .plansource,
                 )
             };
-            let _awaiting = Awaiting(
-                AWAITED.replace(prepared().map_or(AWAITED.get(), |source| source.query_string)),
-                KEPT.replace((pg_sys::CurrentMemoryContext, null_mut())),
-            );
-            let rows = collect(run);
+            let kept = prepared().map(|source| ExplainedParams {
+                text: source.query_string,
+                memory: pg_sys::CurrentMemoryContext,
+                params: Cell::new(null_mut()),
+            });
+            let rows = collect(|dest| run(dest, kept.as_ref()));
             let parsed = match prepared() {
                 Some(source) => Parsed::new(
                     pg_sys::copyObjectImpl(source.query_list.cast()).cast(),
                     pg_sys::pstrdup(source.query_string),
-                    KEPT.get().1,
+                    kept.map_or(null_mut(), |kept| kept.params.get()),
                 ),
                 None => {
                     (*query).stmt_location = (*self.plan).stmt_location;

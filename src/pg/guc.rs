@@ -1,11 +1,10 @@
 //! Settings, read straight from their variables.
 
-use std::cell::Cell;
-use std::ffi::{CStr, c_char, c_void};
+use std::ffi::{CStr, c_char};
 
 use pgrx::pg_sys::{self, config_generic, config_type};
 
-use super::{Local, Oid, compat, value};
+use super::{Oid, compat, value};
 
 /// A setting. Only a placeholder is ever freed, when a library that defines it is loaded.
 #[derive(Clone, Copy)]
@@ -16,6 +15,10 @@ impl Setting {
         compat::all_settings()
             .iter()
             .map(|&setting| Setting(setting))
+    }
+
+    pub(super) fn as_ptr(self) -> *mut config_generic {
+        self.0
     }
 
     pub fn name(self) -> &'static [u8] {
@@ -147,23 +150,23 @@ type Variables<T> = Vec<(*const T, T, u8)>;
 
 /// Some settings, arranged so that finding the few that were changed takes little time.
 #[derive(Default)]
-pub struct Watched {
+pub struct Selection {
     switches: Variables<u8>,
     integers: Variables<u32>,
     reals: Variables<u64>,
     texts: Vec<*const *const c_char>,
 }
 
-impl Watched {
-    pub fn new(settings: impl Iterator<Item = Setting>) -> Watched {
-        let mut watched = Watched::default();
+impl Selection {
+    pub fn new(settings: impl Iterator<Item = Setting>) -> Selection {
+        let mut selection = Selection::default();
         for (number, Setting(setting)) in (1..=u8::MAX).zip(settings) {
             // SAFETY: each cast is to the struct that `vartype` names.
             unsafe {
                 match (*setting).vartype {
                     config_type::PGC_BOOL => {
                         let setting = &*setting.cast::<pg_sys::config_bool>();
-                        watched.switches.push((
+                        selection.switches.push((
                             setting.variable.cast(),
                             setting.boot_val.into(),
                             number,
@@ -171,7 +174,7 @@ impl Watched {
                     }
                     config_type::PGC_INT => {
                         let setting = &*setting.cast::<pg_sys::config_int>();
-                        watched.integers.push((
+                        selection.integers.push((
                             setting.variable.cast(),
                             setting.boot_val as u32,
                             number,
@@ -179,7 +182,7 @@ impl Watched {
                     }
                     config_type::PGC_ENUM => {
                         let setting = &*setting.cast::<pg_sys::config_enum>();
-                        watched.integers.push((
+                        selection.integers.push((
                             setting.variable.cast(),
                             setting.boot_val as u32,
                             number,
@@ -187,19 +190,19 @@ impl Watched {
                     }
                     config_type::PGC_REAL => {
                         let setting = &*setting.cast::<pg_sys::config_real>();
-                        watched.reals.push((
+                        selection.reals.push((
                             setting.variable.cast(),
                             setting.boot_val.to_bits(),
                             number,
                         ));
                     }
-                    _ => watched
+                    _ => selection
                         .texts
                         .push((*setting.cast::<pg_sys::config_string>()).variable.cast()),
                 }
             }
         }
-        watched
+        selection
     }
 
     /// Appends the text settings, and those of the others that differ from their defaults.
@@ -249,39 +252,4 @@ pub fn append_setting(name: &CStr, key: &mut Vec<u8>) -> bool {
 pub fn is_search_fuzzy() -> bool {
     // SAFETY: reads a setting.
     unsafe { pg_sys::GinFuzzySearchLimit > 0 }
-}
-
-static COUNTS_WERE_OFF: Local<Cell<bool>> = Local::new(Cell::new(false));
-
-/// Makes [`counts_were_off`] notice even a function that turns `track_counts` off for itself.
-pub fn watch_track_counts() {
-    static PREVIOUS: Local<Cell<pg_sys::GucBoolAssignHook>> = Local::new(Cell::new(None));
-    unsafe extern "C-unwind" fn assign(on: bool, extra: *mut c_void) {
-        // SAFETY: reads the value that is being replaced, and chains to a hook of the same setting.
-        unsafe {
-            COUNTS_WERE_OFF.set(counts_were_off() || !on);
-            PREVIOUS.get().inspect(|previous| previous(on, extra));
-        }
-    }
-    let Setting(setting) = Setting::all()
-        .find(|setting| setting.name() == b"track_counts")
-        .expect("track_counts is built in");
-    // SAFETY: it is a boolean setting, and static.
-    PREVIOUS.set(unsafe {
-        (*setting.cast::<pg_sys::config_bool>())
-            .assign_hook
-            .replace(assign)
-    });
-}
-
-/// Whether `track_counts` has been off at any time since [`forget_counts_were_off`].
-#[inline]
-pub fn counts_were_off() -> bool {
-    // SAFETY: reads a setting.
-    COUNTS_WERE_OFF.get() || !unsafe { pg_sys::pgstat_track_counts }
-}
-
-#[inline]
-pub fn forget_counts_were_off() {
-    COUNTS_WERE_OFF.set(false);
 }

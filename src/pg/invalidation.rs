@@ -159,9 +159,6 @@ pub fn listen(listener: fn(Change)) {
         } else {
             catalog_row(cache as u32, hash, database)
         };
-        if matches!(change, Some((Object::Database, _))) {
-            super::tree::forget_privileges();
-        }
         change.into_iter().for_each(LISTENER.get());
     }
     #[pg_guard]

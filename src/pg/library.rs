@@ -2,14 +2,13 @@
 
 use pgrx::pg_sys;
 
+use super::compat::raw;
+
 /// A number that grows whenever a library is loaded. None is ever unloaded.
 #[inline]
 pub fn epoch() -> usize {
-    unsafe extern "C-unwind" {
-        fn EstimateLibraryStateSpace() -> usize;
-    }
     // SAFETY: it adds up the lengths of their paths, which cannot fail, so it needs no guard.
-    unsafe { EstimateLibraryStateSpace() }
+    unsafe { raw::EstimateLibraryStateSpace() }
 }
 
 /// Their names, as [`name_of`] gives them.

@@ -1,10 +1,13 @@
-//! Safe wrappers over `pg_sys`. Every difference between majors is in [`compat`].
+//! Safe wrappers over `pg_sys`. Every difference between majors is in [`compat`], and all that
+//! changes PostgreSQL's own tables is in [`patches`].
 //!
 //! A handle here (a query, a plan, a running executor) is made by a hook from a pointer that
 //! PostgreSQL passed it, and is used while that hook runs. Making one is unsafe; using it is not.
 
 pub mod background;
+mod bind;
 pub mod bodies;
+pub mod cached_scan;
 pub mod catalog;
 pub mod caught;
 pub mod cluster;
@@ -13,37 +16,38 @@ pub mod custom_scan;
 pub mod define;
 pub mod executor;
 pub mod explain;
+mod expression;
 pub mod files;
 pub mod guc;
 pub mod invalidation;
 pub mod labels;
 pub mod library;
-mod list;
+pub mod list;
 mod local;
-pub mod notices;
+pub mod node_text;
 pub mod params;
+pub mod patches;
 pub mod pause;
 pub mod plan;
+pub mod position;
 pub mod receiver;
 pub mod regions;
 pub mod relation;
-pub mod replay;
 pub mod report;
 pub mod session;
 pub mod snapshot;
-pub mod spelling;
 pub mod statement;
 pub mod subtransaction;
 pub mod text;
 pub mod transaction;
-pub mod tree;
 pub mod tuples;
 pub mod two_phase;
-mod value;
+pub mod value;
 pub mod wait;
 pub mod wal;
 
-pub use local::Local;
+pub use expression::{Expression, RangeEntries};
+pub use local::{Lent, Local};
 
 /// An object id, as the core and the stored formats carry it.
 pub type Oid = u32;

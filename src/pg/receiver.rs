@@ -8,15 +8,16 @@ use pgrx::{check_for_interrupts, pg_guard};
 
 use super::compat::{self, raw};
 use super::executor::{Executor, Run};
-use super::replay::position::Position;
+use super::now_us;
+use super::position::Position;
 use super::tuples::{Row, Tuple};
-use super::{Local, now_us};
 
 #[repr(C)]
 struct Tap<'a> {
     receiver: DestReceiver,
     next: *mut DestReceiver,
     executor: Executor,
+    sending: &'a SendingTime,
     see: &'a mut dyn FnMut(&Row),
     was_cut_short: bool,
 }
@@ -28,17 +29,26 @@ impl Drop for Tap<'_> {
     }
 }
 
-/// `None` while nobody is asking, since it costs two clock readings a row.
-static SENDING_US: Local<Cell<Option<u64>>> = Local::new(Cell::new(None));
+/// Times how long a tapped run spends sending rows. It stands still until it is first read, since
+/// it costs two clock readings a row.
+#[derive(Default)]
+pub struct SendingTime(Cell<Option<u64>>);
 
-/// How long the tapped run has spent sending rows since the last call. The first gives 0.
-pub fn lap_sending() -> u64 {
-    SENDING_US.replace(Some(0)).unwrap_or(0)
+impl SendingTime {
+    /// The microseconds since the last call. The first gives 0.
+    pub fn lap(&self) -> u64 {
+        self.0.replace(Some(0)).unwrap_or(0)
+    }
 }
 
 /// Runs the executor and shows `see` each row before the client gets it. False if the client's
 /// receiver stopped the run.
-pub fn run_tapped(executor: Executor, run: Run, see: &mut dyn FnMut(&Row)) -> bool {
+pub fn run_tapped(
+    executor: Executor,
+    run: Run,
+    sending: &SendingTime,
+    see: &mut dyn FnMut(&Row),
+) -> bool {
     #[pg_guard]
     unsafe extern "C-unwind" fn receive(slot: *mut TupleTableSlot, tap: *mut DestReceiver) -> bool {
         // SAFETY: the receiver is the first field of a `Tap`, and every receiver has this method.
@@ -46,9 +56,9 @@ pub fn run_tapped(executor: Executor, run: Run, see: &mut dyn FnMut(&Row)) -> bo
             let tap = &mut *tap.cast::<Tap>();
             (tap.see)(&Row(slot));
             let (next, receive) = (tap.next, (*tap.next).receiveSlot.unwrap_unchecked());
-            let timed = SENDING_US.get().map(|so_far| (so_far, now_us()));
+            let timed = tap.sending.0.get().map(|so_far| (so_far, now_us()));
             tap.was_cut_short |= !pg_guard_ffi_boundary(|| receive(slot, next));
-            timed.inspect(|(so_far, started)| SENDING_US.set(Some(so_far + now_us() - started)));
+            timed.inspect(|(so_far, started)| tap.sending.0.set(Some(so_far + now_us() - started)));
             !tap.was_cut_short
         }
     }
@@ -71,7 +81,6 @@ pub fn run_tapped(executor: Executor, run: Run, see: &mut dyn FnMut(&Row)) -> bo
         }
     }
     let next = executor.get().dest;
-    SENDING_US.set(None);
     // SAFETY: the tap stays on this stack until its `Drop` has unhooked it.
     unsafe {
         let receiver = DestReceiver {
@@ -85,6 +94,7 @@ pub fn run_tapped(executor: Executor, run: Run, see: &mut dyn FnMut(&Row)) -> bo
             receiver,
             next,
             executor,
+            sending,
             see,
             was_cut_short: false,
         };

@@ -5,8 +5,9 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, AclMaskHow, AclResult, Datum, ffi::pg_guard_ffi_boundary};
 
-use super::tree::Expression;
+use super::Expression;
 use super::{Oid, catalog, list, value};
+use crate::pg::compat::raw;
 
 /// Whether the current role may read any of its columns.
 pub fn is_readable(relation: Oid) -> bool {
@@ -45,16 +46,13 @@ pub fn with_view_query<R>(view: Oid, read: impl FnOnce(Expression<'_>) -> R) -> 
 
 /// The partitioned tables above a partition, the nearest first. None for any other relation.
 pub fn partitioned_above(relation: Oid) -> Vec<Oid> {
-    unsafe extern "C-unwind" {
-        fn get_partition_ancestors(relation: pg_sys::Oid) -> *mut pg_sys::List;
-    }
     // SAFETY: catalog look-ups; the second returns a list of OIDs, and is guarded by hand.
     unsafe {
         if !pg_sys::get_rel_relispartition(relation.into()) {
             return Vec::new();
         }
         list::oids(pg_guard_ffi_boundary(|| {
-            get_partition_ancestors(relation.into())
+            raw::get_partition_ancestors(relation.into())
         }))
         .collect()
     }

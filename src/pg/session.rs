@@ -2,7 +2,6 @@
 
 use pgrx::pg_sys;
 
-use super::tree::SessionValue;
 use super::{Oid, value};
 
 #[inline]
@@ -86,6 +85,18 @@ pub fn announce_call(function: Oid) {
             pg_sys::RunFunctionExecuteHook(function.into());
         }
     }
+}
+
+/// A value that comes from the session rather than from a table or an argument.
+#[derive(Clone, Copy)]
+pub enum SessionValue {
+    Date,
+    /// With the keyword that asks for it.
+    Clock(&'static str),
+    CurrentUser,
+    SessionUser,
+    Database,
+    Schema,
 }
 
 /// Appends what a query that asks for `wanted` would get.

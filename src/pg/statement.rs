@@ -6,7 +6,8 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, List, NodeTag, ParamListInfo};
 
 use super::list;
-use super::plan::{CLIENT_OPTIONS, Plan, Query};
+use super::plan::{FORECAST_OPTIONS, Plan, Query};
+use crate::pg::compat::raw;
 
 pub enum Parsed {
     Select(Query),
@@ -75,18 +76,12 @@ struct PointsAt(*mut pg_sys::ErrorContextCallback);
 impl PointsAt {
     fn new(text: &CStr) -> PointsAt {
         unsafe extern "C-unwind" fn move_position(text: *mut std::ffi::c_void) {
-            unsafe extern "C-unwind" {
-                fn geterrposition() -> i32;
-                fn errposition(position: i32) -> i32;
-                fn internalerrposition(position: i32) -> i32;
-                fn internalerrquery(text: *const c_char) -> i32;
-            }
             // SAFETY: called while a report is being made; this frame has nothing to drop.
             unsafe {
-                if let position @ 1.. = geterrposition() {
-                    errposition(0);
-                    internalerrposition(position);
-                    internalerrquery(text.cast());
+                if let position @ 1.. = raw::geterrposition() {
+                    raw::errposition(0);
+                    raw::internalerrposition(position);
+                    raw::internalerrquery(text.cast());
                 }
             }
         }
@@ -113,14 +108,14 @@ impl Drop for PointsAt {
 impl Query {
     /// Plans it through every planner hook, as a statement that is not the client's own.
     pub fn plan(&self) -> Plan {
-        // SAFETY: `new`'s promise. The hook tells a client's statement by the address of its text.
+        // SAFETY: `new`'s promise. The text is a copy, as hooks tell a client's statement by its address.
         unsafe {
             (*self.tree).queryId = 0;
             let text = pg_sys::pstrdup(self.text);
             Plan::new(pg_sys::pg_plan_query(
                 self.tree,
                 text,
-                CLIENT_OPTIONS,
+                FORECAST_OPTIONS,
                 self.params,
             ))
         }

@@ -175,17 +175,10 @@ pub fn is_serializable() -> bool {
     unsafe { pg_sys::XactIsoLevel == pg_sys::XACT_SERIALIZABLE as i32 }
 }
 
-static HAS_IMPORTED: Local<Cell<bool>> = Local::new(Cell::new(false));
-
-/// For `SET TRANSACTION SNAPSHOT`, which leaves no trace that an extension can read.
-pub fn note_imported_snapshot() {
-    HAS_IMPORTED.set(true);
-}
-
-/// Whether this session has ever imported one, and this transaction is of a level that can.
-pub fn may_have_imported_snapshot() -> bool {
+/// Whether the transaction is `REPEATABLE READ` or stricter.
+pub fn keeps_snapshot() -> bool {
     // SAFETY: reads a setting.
-    HAS_IMPORTED.get() && unsafe { pg_sys::XactIsoLevel } >= pg_sys::XACT_REPEATABLE_READ as i32
+    unsafe { pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32 }
 }
 
 /// Microseconds since the transaction began, which is what `now()` returns.

@@ -1,15 +1,10 @@
 //! The WAL records that say what a transaction wrote, as the startup process of a standby replays
 //! them.
-//!
-//! PostgreSQL has no hook here, but its table of resource managers is writable. Only the startup
-//! process of a hot standby changes its copy, so crash recovery tells only of its end.
 
-use std::cell::Cell;
-
-use pgrx::pg_sys::{self, DecodedXLogRecord, RmgrIds::*, XLogReaderState};
+use pgrx::pg_sys::{self, DecodedXLogRecord, XLogReaderState};
 
 use super::invalidation::{self, Change};
-use super::{Local, Oid, compat, snapshot::widen};
+use super::{Oid, compat, snapshot::widen};
 
 /// Is told of records before they are replayed. It must not fail: that would stop the server.
 pub trait Follower {
@@ -52,63 +47,18 @@ const HEAP_UPDATE: u8 = 0x20;
 const HEAP_HOT_UPDATE: u8 = 0x40;
 const HEAP2_MULTI_INSERT: u8 = 0x50;
 
-type Redo = unsafe extern "C-unwind" fn(*mut XLogReaderState);
-
-static NEXT_STARTUP: Local<Cell<Option<unsafe extern "C-unwind" fn()>>> =
-    Local::new(Cell::new(None));
-static NEXT_CLEANUP: Local<Cell<Option<unsafe extern "C-unwind" fn()>>> =
-    Local::new(Cell::new(None));
-/// By resource manager.
-static NEXT_REDO: Local<[Cell<Option<Redo>>; RM_HEAP_ID as usize + 1]> =
-    Local::new([const { Cell::new(None) }; _]);
-
-fn manager(id: Type) -> *mut pg_sys::RmgrData {
-    (&raw mut pg_sys::RmgrTable)
-        .cast::<pg_sys::RmgrData>()
-        .wrapping_add(id as usize)
-}
-
-pub fn follow<F: Follower>() {
-    // SAFETY: the postmaster is loading libraries, one at a time.
-    unsafe {
-        NEXT_STARTUP.set((*manager(RM_HEAP_ID)).rm_startup.replace(startup::<F>));
-        NEXT_CLEANUP.set((*manager(RM_HEAP_ID)).rm_cleanup.replace(cleanup::<F>));
-    }
-}
-
-/// Runs after the last record has been replayed, if there was any.
-unsafe extern "C-unwind" fn cleanup<F: Follower>() {
-    // SAFETY: the previous function is called where it would have been.
-    NEXT_CLEANUP.get().inspect(|next| unsafe { next() });
-    F::end(compat::next_xid());
-}
-
-/// Runs before the first record is replayed. An error ends the startup process without unwinding,
-/// so nothing here needs a guard.
-unsafe extern "C-unwind" fn startup<F: Follower>() {
-    let wrappers: [(Type, Redo); 4] = [
-        (RM_HEAP_ID, heap::<F>),
-        (RM_HEAP2_ID, heap2::<F>),
-        (RM_XACT_ID, transaction::<F>),
-        (RM_STANDBY_ID, standby::<F>),
-    ];
-    // SAFETY: the previous function is called where it would have been; the table is this process's own.
-    unsafe {
-        NEXT_STARTUP.get().inspect(|next| next());
-        if pg_sys::standbyState == pg_sys::HotStandbyState::STANDBY_DISABLED {
-            return;
-        }
-        F::begin(compat::next_xid());
-        for (id, wrapper) in wrappers {
-            NEXT_REDO[id as usize].set((*manager(id)).rm_redo.replace(wrapper));
-        }
-    }
-}
-
 /// The record that a redo function was called for.
-struct Record(*mut XLogReaderState);
+#[derive(Clone, Copy)]
+pub(super) struct Record(*mut XLogReaderState);
 
 impl Record {
+    /// # Safety
+    /// `reader` is the argument of a redo function that is still running.
+    #[inline]
+    pub unsafe fn new(reader: *mut XLogReaderState) -> Record {
+        Record(reader)
+    }
+
     #[inline]
     fn decoded(&self) -> &DecodedXLogRecord {
         // SAFETY: the reader has a current record while it is replayed.
@@ -134,33 +84,25 @@ impl Record {
         let (database, file) = compat::file_of_block(block);
         F::write(self.xid().into_inner(), database, file);
     }
-
-    #[inline]
-    fn apply(&self, manager: Type) {
-        // SAFETY: the function that a wrapper replaced, on the record that the wrapper got.
-        NEXT_REDO[manager as usize]
-            .get()
-            .inspect(|redo| unsafe { redo(self.0) });
-    }
 }
 
-unsafe extern "C-unwind" fn heap<F: Follower>(reader: *mut XLogReaderState) {
-    let record = Record(reader);
+#[inline]
+pub(super) fn heap<F: Follower>(record: Record, apply: impl FnOnce()) {
     // The rest lock rows, or come with an invalidation message, as TRUNCATE does.
     if let HEAP_INSERT | HEAP_DELETE | HEAP_UPDATE | HEAP_HOT_UPDATE =
         record.info() & HEAP_OPERATION
     {
         record.report_write::<F>();
     }
-    record.apply(RM_HEAP_ID);
+    apply();
 }
 
-unsafe extern "C-unwind" fn heap2<F: Follower>(reader: *mut XLogReaderState) {
-    let record = Record(reader);
+#[inline]
+pub(super) fn heap2<F: Follower>(record: Record, apply: impl FnOnce()) {
     if record.info() & HEAP_OPERATION == HEAP2_MULTI_INSERT {
         record.report_write::<F>();
     }
-    record.apply(RM_HEAP2_ID);
+    apply();
 }
 
 /// # Safety
@@ -174,11 +116,11 @@ unsafe fn array<'a, T>(start: *const T, count: i32) -> &'a [T] {
     }
 }
 
-unsafe extern "C-unwind" fn transaction<F: Follower>(reader: *mut XLogReaderState) {
+#[inline]
+pub(super) fn transaction<F: Follower>(record: Record, apply: impl FnOnce()) {
     use pg_sys::{XLOG_XACT_ABORT, XLOG_XACT_ABORT_PREPARED};
     use pg_sys::{XLOG_XACT_COMMIT, XLOG_XACT_COMMIT_PREPARED};
 
-    let record = Record(reader);
     let (info, data) = (record.info(), record.decoded().main_data);
     let operation = u32::from(info) & pg_sys::XLOG_XACT_OPMASK;
     let mut xid = record.xid();
@@ -204,7 +146,7 @@ unsafe extern "C-unwind" fn transaction<F: Follower>(reader: *mut XLogReaderStat
                 subxids,
                 messages,
             };
-            return F::commit(commit, || record.apply(RM_XACT_ID));
+            return F::commit(commit, apply);
         }
         XLOG_XACT_ABORT | XLOG_XACT_ABORT_PREPARED => {
             let mut parsed = std::mem::MaybeUninit::uninit();
@@ -221,11 +163,11 @@ unsafe extern "C-unwind" fn transaction<F: Follower>(reader: *mut XLogReaderStat
         }
         _ => {}
     }
-    record.apply(RM_XACT_ID);
+    apply();
 }
 
-unsafe extern "C-unwind" fn standby<F: Follower>(reader: *mut XLogReaderState) {
-    let record = Record(reader);
+#[inline]
+pub(super) fn standby<F: Follower>(record: Record, apply: impl FnOnce()) {
     if u32::from(record.info()) & !pg_sys::XLR_INFO_MASK == pg_sys::XLOG_RUNNING_XACTS {
         // SAFETY: the data of that kind of record.
         let running = unsafe {
@@ -236,5 +178,5 @@ unsafe extern "C-unwind" fn standby<F: Follower>(reader: *mut XLogReaderState) {
         };
         F::oldest_running(widen(running.oldestRunningXid, compat::next_xid()));
     }
-    record.apply(RM_STANDBY_ID);
+    apply();
 }

@@ -3,13 +3,14 @@
 use query_cache_core::versions::Object;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::bodies::{self, Findings, history};
+use super::bodies::{self, Findings, history, learned};
 use super::facts::{self, Facts, Subject};
-use super::{Inputs, compiled, key, libraries, projections, relations};
+use super::walker::{self, Flow, Item, Stop, Visitor};
+use super::{HintOptions, Inputs, Statement, implicit, key, libraries, projections, relations};
 use crate::pg::catalog::{self, Kind};
 use crate::pg::plan::{Plan, Query};
-use crate::pg::tree::{Expression, Flow, Item, Relations, SessionValue, Stop, Visitor};
-use crate::pg::{Oid, invalidation, session};
+use crate::pg::session::SessionValue;
+use crate::pg::{Expression, Oid, RangeEntries, invalidation, session};
 use crate::reason::{Cause, Reason};
 
 /// Keying a longer statement would cost more than a hit is likely to save.
@@ -32,7 +33,7 @@ pub struct Analysis {
     /// How the query asks for the time, if it does.
     pub clock: String,
     pub planned_under: Vec<u8>,
-    pub entries: Relations,
+    pub entries: RangeEntries,
     /// See [`Findings::packed_constants`]: those of the functions that the planner ran.
     pub constants: Vec<u8>,
     /// What those functions called, as words.
@@ -52,7 +53,7 @@ pub fn analyse(query: &Query, text: &[u8]) -> Result<Analysis, Reason> {
         objects: Vec::with_capacity(16),
         ..Default::default()
     };
-    match query.expression().walk(&mut analysis) {
+    match walker::walk(query.expression(), &mut analysis) {
         Ok(entries) => analysis.entries = entries,
         Err(Stop) => return Err(analysis.refusal.unwrap_or(Cause::Unreviewed.into())),
     }
@@ -64,7 +65,12 @@ pub fn analyse(query: &Query, text: &[u8]) -> Result<Analysis, Reason> {
         analysis.key_prefix.push(u8::MAX);
     }
     let mut analysis = analysis.finish()?;
-    compiled::complete(query, analysis.inputs, &mut analysis.objects)?;
+    if analysis.inputs.intersects(implicit::FLAWS) {
+        implicit::require_uncalled(query, analysis.inputs)?;
+    }
+    if projections::are_read(analysis.inputs) {
+        projections::depend(&mut analysis.objects)?;
+    }
     Ok(analysis)
 }
 
@@ -82,8 +88,8 @@ impl Analysis {
             if history::had_odd_syntax() {
                 return Err(Cause::Syntax.into());
             }
-            let learned = self.guarded_functions.iter().copied().map(history::learned);
-            self.inputs = learned.fold(self.inputs, Inputs::union);
+            let found = self.guarded_functions.iter().copied().map(learned::of);
+            self.inputs = found.fold(self.inputs, Inputs::union);
             // They decide what the rest of the key holds, and another session may not know them.
             self.key_prefix.extend(self.inputs.bits().to_le_bytes());
         }
@@ -111,9 +117,36 @@ impl Analysis {
         Ok(self)
     }
 
+    /// `planned_in` is the transaction whose uncommitted definitions the planner can see, or 0.
+    pub fn statement<'a>(
+        &'a self,
+        options: HintOptions<'a>,
+        catalog_epoch: u64,
+        planned_in: u64,
+    ) -> Statement<'a> {
+        Statement {
+            key_prefix: &self.key_prefix,
+            prefix_hash: self.prefix_hash.to_le_bytes(),
+            inputs: self.inputs,
+            guarded_functions: self.guarded_functions.clone(),
+            settings: &self.settings,
+            clock: self.clock.as_bytes(),
+            options,
+            planned_under: &self.planned_under,
+            catalog_epoch,
+            planned_in,
+            planning_us: 0,
+            planner_locks: &[],
+            index_scans: &[],
+            constants: &self.constants,
+            called: &self.called,
+            dependencies: &[],
+        }
+    }
+
     /// For a plan that may outlive the session's present settings and role.
-    pub fn note_context(&mut self) {
-        key::append_context(self.inputs, &mut self.planned_under);
+    pub fn record_environment(&mut self) {
+        key::append_environment(self.inputs, &mut self.planned_under);
     }
 
     fn merge(&mut self, facts: &Facts) -> Result<(), Reason> {
@@ -227,7 +260,7 @@ impl Analysis {
             }
             Item::PolicySubquery => Inputs::POLICY_SUBQUERY,
             Item::Ordered => Inputs::ORDERED,
-            Item::Obstacle(obstacle) => return Err(Cause::from(obstacle).into()),
+            Item::Ineligible(cause) => return Err(cause.into()),
         };
         Ok(())
     }
@@ -271,7 +304,7 @@ impl Analysis {
 
 impl Visitor for Analysis {
     #[inline]
-    fn fingerprint(&mut self) -> &mut Vec<u8> {
+    fn serialized(&mut self) -> &mut Vec<u8> {
         &mut self.key_prefix
     }
 

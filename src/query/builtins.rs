@@ -4,14 +4,9 @@
 //! in every key; see `key.rs`. An IMMUTABLE one is cached unless it is listed as mislabelled, and
 //! the test `every_risky_built_in_has_been_reviewed` fails when a major adds a likely one.
 
-use pgrx::pg_sys::{F_QUOTE_LITERAL_TEXT, F_QUOTE_NULLABLE_TEXT, F_TEXTCAT};
-
+use super::Inputs;
 use super::extensions::lists;
-use super::{Inputs, compiled};
-use crate::pg::catalog::{self, Function, Volatility};
-use crate::pg::tree::{Expression, Flow, Item, SessionValue, Stop, Visitor};
-use crate::pg::{Oid, compat};
-use crate::reason::{Cause, Reason};
+use crate::pg::catalog::{Function, Volatility};
 
 struct Group {
     inputs: Inputs,
@@ -116,79 +111,6 @@ pub fn inputs_of(function: &Function) -> Option<Inputs> {
     }
     inputs.set(Inputs::COMPARES, lists(COMPARE, symbol));
     Some(inputs)
-}
-
-/// The built-ins whose body is text, to be parsed at each call, with the function that each passes
-/// `$n::text` to. That cast may be a user's.
-const CAST_TO_TEXT: [(&str, Oid); 4] = [
-    ("anytextcat", F_TEXTCAT),
-    ("textanycat", F_TEXTCAT),
-    ("quote_literal", F_QUOTE_LITERAL_TEXT),
-    ("quote_nullable", F_QUOTE_NULLABLE_TEXT),
-];
-
-/// For a built-in that is written in SQL: what its body reads. PostgreSQL checks the privilege to
-/// execute each function in it, and a hit cannot, so every role must have that.
-pub fn inputs_of_sql(oid: Oid, function: &Function) -> Result<Inputs, Reason> {
-    const PUBLIC: Oid = 0;
-    let callee = |callee: Oid| {
-        let found = catalog::function(callee).ok_or(Cause::Unreviewed)?;
-        compiled::require_allowed(callee, &found)?;
-        match found.is_public {
-            true => compiled::function(callee, &found),
-            false => Err(Cause::Denied.into()),
-        }
-    };
-    if function.volatility == Volatility::Volatile || !function.is_as_shipped {
-        return Err(compiled::blame(function));
-    }
-    let Some(body) = catalog::stored_body(oid) else {
-        let &(_, inner) = CAST_TO_TEXT
-            .iter()
-            .find(|(name, _)| *name == function.name)
-            .ok_or_else(|| compiled::blame(function))?;
-        // Its text is parsed as the caller.
-        if !compat::may_use_schema_as(PUBLIC, function.schema) {
-            return Err(Cause::Denied.into());
-        }
-        let mut inputs = callee(inner)? | Inputs::PRINTS | Inputs::CASTS_TO_TEXT | Inputs::CODE;
-        // A cluster that an early minor release made looks for the operator along the search path.
-        let is_qualified = function.source.windows(2).all(|pair| pair != b" |");
-        inputs.set(Inputs::SEARCH_PATH, !is_qualified);
-        return Ok(inputs);
-    };
-    let (mut inputs, mut refusal) = (Inputs::empty(), None);
-    let walked = walk(body, |item| {
-        inputs |= match item {
-            Item::Function { oid, .. } => callee(oid).map_err(|reason| {
-                refusal = Some(reason)
-                    .filter(|it| matches!(it.cause, Cause::Denied | Cause::FunctionNever));
-                Stop
-            })?,
-            Item::Session(SessionValue::Date) => Inputs::DATE,
-            Item::Type(_) | Item::Constant(_) => Inputs::empty(),
-            _ => return Err(Stop),
-        };
-        Ok(())
-    });
-    walked
-        .map(|()| inputs)
-        .map_err(|Stop| refusal.unwrap_or_else(|| compiled::blame(function)))
-}
-
-/// Shows `see` what a tree is made of.
-pub(super) fn walk(tree: Expression<'_>, see: impl FnMut(Item<'_>) -> Flow) -> Flow {
-    struct Seeing<F>(F, Vec<u8>);
-    impl<F: FnMut(Item<'_>) -> Flow> Visitor for Seeing<F> {
-        fn fingerprint(&mut self) -> &mut Vec<u8> {
-            &mut self.1
-        }
-
-        fn visit(&mut self, item: Item<'_>) -> Flow {
-            self.0(item)
-        }
-    }
-    tree.walk(&mut Seeing(see, Vec::new())).map(drop)
 }
 
 /// Whether a volatile built-in only waits, so that a function that calls it can still be immutable.

@@ -1,16 +1,15 @@
 //! What code that the cache cannot see into reads besides its arguments.
 
-use query_cache_core::versions::Object;
+use pgrx::pg_sys::{F_QUOTE_LITERAL_TEXT, F_QUOTE_NULLABLE_TEXT, F_TEXTCAT};
 
 use super::extensions::{self, Verdict};
 use super::function_policy::{self, FunctionPolicy};
-use super::{Inputs, builtins, implicit, libraries, projections, set_clauses};
+use super::walker::{self, Item, Stop};
+use super::{Inputs, builtins, libraries, set_clauses};
 use crate::pg::catalog::{self, Code, Function, Volatility};
-use crate::pg::plan::Query;
-use crate::pg::{Oid, is_builtin};
+use crate::pg::session::SessionValue;
+use crate::pg::{Oid, compat, is_builtin};
 use crate::reason::{Cause, Reason};
-
-pub use super::implicit::data_type;
 
 /// For a function of any language.
 pub fn require_allowed(oid: Oid, function: &Function) -> Result<(), Reason> {
@@ -20,10 +19,10 @@ pub fn require_allowed(oid: Oid, function: &Function) -> Result<(), Reason> {
     }
 }
 
-/// For a built-in function, or one that is written in C. An aggregate's parts are left to the caller.
+/// For a built-in function, or one that is written in C. Aggregates are left to the caller.
 pub fn function(oid: Oid, function: &Function) -> Result<Inputs, Reason> {
     let reviewed = match &function.code {
-        Code::Aggregate => return implicit::initial_states(oid),
+        Code::Aggregate => return Err(Cause::Unreviewed.into()),
         Code::Internal if is_builtin(oid) => builtins::inputs_of(function),
         // Another name for a built-in, whose own label is the one that was reviewed. A more
         // cautious label still counts.
@@ -31,11 +30,11 @@ pub fn function(oid: Oid, function: &Function) -> Result<Inputs, Reason> {
             .filter(|builtin| function.volatility <= builtin.volatility)
             .and_then(|builtin| builtins::inputs_of(&builtin)),
         Code::Library(library) => in_library(library, function),
-        Code::Interpreted => return builtins::inputs_of_sql(oid, function),
+        Code::Interpreted => return builtin_in_sql(oid, function),
     };
     let is_trusted = || function_policy::of(oid) == FunctionPolicy::Trusted;
     let inputs = match (reviewed, &function.code) {
-        (Some(inputs), Code::Internal) => inputs | implicit::text_search(&function.source)?,
+        (Some(inputs), Code::Internal) => inputs | text_search(&function.source)?,
         (Some(inputs), _) => inputs,
         (None, Code::Library(library)) if is_trusted() => libraries::with_any_setting(library),
         (None, _) if is_trusted() => Inputs::empty(),
@@ -66,6 +65,92 @@ fn in_library(library: &[u8], function: &Function) -> Option<Inputs> {
     }
 }
 
+/// The built-ins whose body is text, to be parsed at each call, with the function that each passes
+/// `$n::text` to. That cast may be a user's.
+const CAST_TO_TEXT: [(&str, Oid); 4] = [
+    ("anytextcat", F_TEXTCAT),
+    ("textanycat", F_TEXTCAT),
+    ("quote_literal", F_QUOTE_LITERAL_TEXT),
+    ("quote_nullable", F_QUOTE_NULLABLE_TEXT),
+];
+
+/// For a built-in that is written in SQL: what its body reads. PostgreSQL checks the privilege to
+/// execute each function in it, and a hit cannot, so every role must have that.
+fn builtin_in_sql(oid: Oid, function: &Function) -> Result<Inputs, Reason> {
+    const PUBLIC: Oid = 0;
+    let callee = |callee: Oid| {
+        let found = catalog::function(callee).ok_or(Cause::Unreviewed)?;
+        require_allowed(callee, &found)?;
+        match found.is_public {
+            true => self::function(callee, &found),
+            false => Err(Cause::Denied.into()),
+        }
+    };
+    if function.volatility == Volatility::Volatile || !function.is_as_shipped {
+        return Err(blame(function));
+    }
+    let Some(body) = catalog::stored_body(oid) else {
+        let &(_, inner) = CAST_TO_TEXT
+            .iter()
+            .find(|(name, _)| *name == function.name)
+            .ok_or_else(|| blame(function))?;
+        // Its text is parsed as the caller.
+        if !compat::may_use_schema_as(PUBLIC, function.schema) {
+            return Err(Cause::Denied.into());
+        }
+        let mut inputs = callee(inner)? | Inputs::PRINTS | Inputs::CASTS_TO_TEXT | Inputs::CODE;
+        // A cluster that an early minor release made looks for the operator along the search path.
+        let is_qualified = function.source.windows(2).all(|pair| pair != b" |");
+        inputs.set(Inputs::SEARCH_PATH, !is_qualified);
+        return Ok(inputs);
+    };
+    let (mut inputs, mut refusal) = (Inputs::empty(), None);
+    let walked = walker::for_each(body, |item| {
+        inputs |= match item {
+            Item::Function { oid, .. } => callee(oid).map_err(|reason| {
+                refusal = Some(reason)
+                    .filter(|it| matches!(it.cause, Cause::Denied | Cause::FunctionNever));
+                Stop
+            })?,
+            Item::Session(SessionValue::Date) => Inputs::DATE,
+            Item::Type(_) | Item::Constant(_) => Inputs::empty(),
+            _ => return Err(Stop),
+        };
+        Ok(())
+    });
+    walked
+        .map(|()| inputs)
+        .map_err(|Stop| refusal.unwrap_or_else(|| blame(function)))
+}
+
+/// By C symbol: the built-ins that hand text to a parser or a dictionary.
+const SEARCH_TEXT: &str =
+    "*_byid *_byid_opt *to_tsvector *to_tsquery ts_headline* ts_lexize ts_match_tq ts_match_tt";
+
+/// Which parser and dictionaries a built-in calls can depend on a value, so all of them count. Their
+/// labels say nothing, as no query calls them by name.
+fn text_search(symbol: &[u8]) -> Result<Inputs, Reason> {
+    if !extensions::lists(SEARCH_TEXT, symbol) {
+        return Ok(Inputs::empty());
+    }
+    if let Some(name) = catalog::ambiguous_thesaurus() {
+        return Err(Cause::TypeFunction.of(format!("thesaurus {name}")));
+    }
+    let functions = catalog::text_search_functions().into_iter();
+    let mut inputs = Inputs::empty();
+    for function in functions.filter_map(catalog::function) {
+        if let Code::Library(library) = &function.code
+            && matches!(
+                extensions::verdict(library, &function.source),
+                Verdict::Unreviewed
+            )
+        {
+            inputs |= libraries::with_any_setting(library);
+        }
+    }
+    Ok(inputs)
+}
+
 pub fn require_immutable(function: &Function) -> Result<(), Reason> {
     match function.volatility {
         Volatility::Immutable => Ok(()),
@@ -73,23 +158,11 @@ pub fn require_immutable(function: &Function) -> Result<(), Reason> {
     }
 }
 
-pub(super) fn blame(function: &Function) -> Reason {
+fn blame(function: &Function) -> Reason {
     let cause = match function.volatility {
         Volatility::Volatile => Cause::Volatile,
         Volatility::Stable => Cause::Stable,
         Volatility::Immutable => Cause::Untrusted,
     };
     cause.of(&*function.name)
-}
-
-/// What follows from all of a query's functions and types together. Call it once they are known.
-#[inline]
-pub fn complete(query: &Query, inputs: Inputs, objects: &mut Vec<Object>) -> Result<(), Reason> {
-    if inputs.intersects(implicit::FLAWS) {
-        implicit::require_uncalled(query, inputs)?;
-    }
-    if projections::are_read(inputs) {
-        projections::depend(objects)?;
-    }
-    Ok(())
 }

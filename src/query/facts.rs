@@ -7,8 +7,8 @@ use std::rc::Rc;
 use query_cache_core::versions::Object;
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
-use super::{Inputs, builtins, compiled, set_clauses};
-use crate::pg::catalog::{self, Function, Language};
+use super::{Inputs, builtins, compiled, implicit, set_clauses};
+use crate::pg::catalog::{self, Code, Function, Language};
 use crate::pg::{Local, Oid, is_builtin};
 use crate::reason::{Cause, Reason};
 
@@ -47,7 +47,7 @@ static KNOWN: Local<RefCell<FxHashMap<Subject, Rc<Facts>>>> =
     Local::new(RefCell::new(FxHashMap::with_hasher(FxBuildHasher)));
 static KNOWN_IN: Local<Generation> = Local::new(Generation::new());
 static CATALOG_CHANGES: Local<Cell<u64>> = Local::new(Cell::new(0));
-static MAY_CHANGE_CONTEXT: Local<Cell<bool>> = Local::new(Cell::new(false));
+static MAY_CHANGE_ENVIRONMENT: Local<Cell<bool>> = Local::new(Cell::new(false));
 
 pub fn forget_facts() {
     CATALOG_CHANGES.set(CATALOG_CHANGES.get() + 1);
@@ -70,8 +70,8 @@ impl Generation {
 
 /// Whether this backend has met a function that runs under a role or settings of its own.
 #[inline]
-pub fn may_change_context() -> bool {
-    MAY_CHANGE_CONTEXT.get()
+pub fn may_change_environment() -> bool {
+    MAY_CHANGE_ENVIRONMENT.get()
 }
 
 #[inline]
@@ -154,7 +154,9 @@ impl Explorer {
                 this.facts.objects.push(Object::Roles);
             }
             compiled::require_allowed(oid, &function)?;
-            if function.is_compiled || is_builtin(oid) {
+            if matches!(function.code, Code::Aggregate) {
+                this.facts.inputs |= implicit::initial_states(oid)?;
+            } else if function.is_compiled || is_builtin(oid) {
                 this.facts.inputs |= compiled::function(oid, &function)?;
             } else {
                 this.routine(oid, &function)?;
@@ -175,7 +177,7 @@ impl Explorer {
         let routine = catalog::routine(oid).ok_or(Cause::Unreviewed)?;
         self.facts.inputs |= Inputs::BODY | Inputs::SEARCH_PATH;
         if routine.is_definer || !routine.settings.is_empty() {
-            MAY_CHANGE_CONTEXT.set(true);
+            MAY_CHANGE_ENVIRONMENT.set(true);
         }
         let label = compiled::require_immutable(function);
         if self.depth > 1 || routine.language == Language::Other {
@@ -198,7 +200,7 @@ impl Explorer {
                 this.facts.name.clone_from(&found.name);
                 this.facts.schema = (!is_builtin(oid)).then_some(found.schema);
             }
-            this.facts.inputs |= compiled::data_type(oid, &found);
+            this.facts.inputs |= implicit::data_type(oid, &found);
             if !is_builtin(oid) {
                 this.facts.inputs |= Inputs::CODE;
                 this.facts.objects.extend(

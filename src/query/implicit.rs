@@ -1,15 +1,14 @@
-//! The functions that a query calls without naming them, because a type, an aggregate or a text
-//! search configuration brings them along.
+//! The functions that a query calls without naming them, because a type or an aggregate brings them
+//! along.
 //!
 //! One that is not known to read only its arguments gives its type a flaw. A flaw matters only to
 //! a query that could call that function, so the values can still be read and returned.
 
-use super::extensions::{self, Verdict};
+use super::walker::{self, Item, Stop};
 use super::{Inputs, builtins, compiled, libraries};
 use crate::pg::catalog::{self, Code, Type};
 use crate::pg::plan::Query;
-use crate::pg::tree::{Item, Stop};
-use crate::pg::{Oid, is_builtin, spelling};
+use crate::pg::{Oid, is_builtin, node_text};
 use crate::reason::{Cause, Reason};
 
 /// The flaws that [`require_uncalled`] judges.
@@ -106,34 +105,6 @@ pub fn initial_states(aggregate: Oid) -> Result<Inputs, Reason> {
     Ok(inputs)
 }
 
-/// By C symbol: the built-ins that hand text to a parser or a dictionary.
-const SEARCH_TEXT: &str =
-    "*_byid *_byid_opt *to_tsvector *to_tsquery ts_headline* ts_lexize ts_match_tq ts_match_tt";
-
-/// Which parser and dictionaries a built-in calls can depend on a value, so all of them count. Their
-/// labels say nothing, as no query calls them by name.
-pub fn text_search(symbol: &[u8]) -> Result<Inputs, Reason> {
-    if !extensions::lists(SEARCH_TEXT, symbol) {
-        return Ok(Inputs::empty());
-    }
-    if let Some(name) = catalog::ambiguous_thesaurus() {
-        return Err(Cause::TypeFunction.of(format!("thesaurus {name}")));
-    }
-    let functions = catalog::text_search_functions().into_iter();
-    let mut inputs = Inputs::empty();
-    for function in functions.filter_map(catalog::function) {
-        if let Code::Library(library) = &function.code
-            && matches!(
-                extensions::verdict(library, &function.source),
-                Verdict::Unreviewed
-            )
-        {
-            inputs |= libraries::with_any_setting(library);
-        }
-    }
-    Ok(inputs)
-}
-
 /// Refuses a query that could call the function behind a flaw of one of its types.
 #[cold]
 pub fn require_uncalled(query: &Query, inputs: Inputs) -> Result<(), Reason> {
@@ -146,18 +117,18 @@ pub fn require_uncalled(query: &Query, inputs: Inputs) -> Result<(), Reason> {
         // The input function of a range compares its bounds.
         && (has_bodies
             || inputs.intersects(Inputs::COMPARES | Inputs::PARSES)
-            || spelling::has_node(tree, &["SORTGROUPCLAUSE", "MINMAX", "COERCEVIAIO"]))
+            || node_text::has_node(tree, &["SORTGROUPCLAUSE", "MINMAX", "COERCEVIAIO"]))
     {
         (Inputs::UNCOMPARABLE, "comparison function")
     } else if inputs.contains(Inputs::UNSUBSCRIPTABLE)
-        && (has_bodies || spelling::has_node(tree, &["SUBSCRIPTINGREF"]))
+        && (has_bodies || node_text::has_node(tree, &["SUBSCRIPTINGREF"]))
     {
         (Inputs::UNSUBSCRIPTABLE, "subscript handler")
     } else {
         return Ok(());
     };
     let mut culprit = "a type".to_string();
-    let _ = builtins::walk(tree, |item| match item {
+    let _ = walker::for_each(tree, |item| match item {
         Item::Type(oid) if with_parts(oid).contains(flaw) => {
             culprit = format!("type {}", name_of(oid));
             Err(Stop)

@@ -11,8 +11,8 @@ use std::ffi::CStr;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{Inputs, Statement, libraries, projections};
-use crate::pg::guc::{self, Setting, Watched};
-use crate::pg::tree::SessionValue;
+use crate::pg::guc::{self, Selection, Setting};
+use crate::pg::session::SessionValue;
 use crate::pg::{Local, Oid, catalog, params::Params, session};
 use crate::reason::{Cause, Reason};
 
@@ -30,11 +30,11 @@ const NOT_SHAPING: &str = "search_path plan_cache_mode temp_buffers effective_io
 /// Settings that a function's body is parsed under, and the language of the errors that it can catch.
 const SHAPING_BODIES: &str = "backslash_quote escape_string_warning lc_messages";
 
-static WATCHED: Local<OnceCell<Watched>> = Local::new(OnceCell::new());
-static WATCHED_FOR_BODIES: Local<OnceCell<Watched>> = Local::new(OnceCell::new());
-static WATCHED_FOR_CONSTANTS: Local<OnceCell<Watched>> = Local::new(OnceCell::new());
+static FOR_EVERY_KEY: Local<OnceCell<Selection>> = Local::new(OnceCell::new());
+static FOR_BODIES: Local<OnceCell<Selection>> = Local::new(OnceCell::new());
+static FOR_CONSTANTS: Local<OnceCell<Selection>> = Local::new(OnceCell::new());
 
-pub fn watch_settings() {
+pub fn select_settings() {
     let is_in = |list: &str, setting: Setting| {
         list.split(' ')
             .any(|name| name.as_bytes() == setting.name())
@@ -43,11 +43,11 @@ pub fn watch_settings() {
         let steers = setting.steers_planner() && !setting.is_of_library();
         is_in(SHAPING, setting) || (steers && !is_in(NOT_SHAPING, setting))
     });
-    WATCHED.get_or_init(|| Watched::new(shaping));
+    FOR_EVERY_KEY.get_or_init(|| Selection::new(shaping));
     let shaping = Setting::all().filter(|&setting| is_in(SHAPING_BODIES, setting));
-    WATCHED_FOR_BODIES.get_or_init(|| Watched::new(shaping));
+    FOR_BODIES.get_or_init(|| Selection::new(shaping));
     let shaping = Setting::all().filter(|&one| is_in(SHAPING, one) || is_in(SHAPING_BODIES, one));
-    WATCHED_FOR_CONSTANTS.get_or_init(|| Watched::new(shaping));
+    FOR_CONSTANTS.get_or_init(|| Selection::new(shaping));
 }
 
 pub(super) fn begin_prefix(database: Oid, text: &[u8]) -> Vec<u8> {
@@ -83,7 +83,7 @@ impl Key {
             return Err(Cause::Record.into());
         }
         let start = key.len();
-        append_context(statement.inputs, key);
+        append_environment(statement.inputs, key);
         // PostgreSQL keeps a saved plan through a SET, with its choices and the constants that it folded.
         let planned_under = statement.planned_under;
         let differs = !planned_under.is_empty() && planned_under != &key[start..];
@@ -116,25 +116,25 @@ impl Key {
 
 /// Appends what the planner, too, may read of the session.
 #[inline]
-pub(super) fn append_context(inputs: Inputs, key: &mut Vec<u8>) {
-    WATCHED
+pub(super) fn append_environment(inputs: Inputs, key: &mut Vec<u8>) {
+    FOR_EVERY_KEY
         .get()
-        .expect("settings are watched from the start")
+        .expect("settings are selected at the start")
         .append_to(key);
     libraries::append_planner_settings(key);
     if inputs.intersects(Inputs::SEARCH_PATH | libraries::SETTINGS) {
-        append_context_of_code(inputs, key);
+        append_environment_of_code(inputs, key);
     }
 }
 
-fn append_context_of_code(inputs: Inputs, key: &mut Vec<u8>) {
+fn append_environment_of_code(inputs: Inputs, key: &mut Vec<u8>) {
     if inputs.intersects(libraries::SETTINGS) {
         libraries::append_settings(inputs, key);
     }
     if inputs.intersects(Inputs::BODY | Inputs::CHECK_CODE) {
-        WATCHED_FOR_BODIES
+        FOR_BODIES
             .get()
-            .expect("settings are watched from the start")
+            .expect("settings are selected at the start")
             .append_to(key);
     }
     if inputs.contains(Inputs::BODY) {
@@ -158,9 +158,9 @@ pub(super) fn append_names_of_bodies(key: &mut Vec<u8>) {
 
 /// Appends the settings that may shape a constant in a body.
 pub(super) fn append_settings_of_bodies(key: &mut Vec<u8>) {
-    WATCHED_FOR_CONSTANTS
+    FOR_CONSTANTS
         .get()
-        .expect("settings are watched from the start")
+        .expect("settings are selected at the start")
         .append_to(key);
     libraries::append_loaded_settings(key);
 }

@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::xxh3_128;
 use super::Inputs;
 use crate::pg::guc::{self, Setting, Value};
 use crate::pg::plan::{Plan, Query};
-use crate::pg::{Local, Oid, catalog, library, spelling};
+use crate::pg::{Local, Oid, catalog, library, node_text};
 
 /// The inputs that [`append_settings`] covers.
 pub const SETTINGS: Inputs = Inputs::BODY
@@ -238,7 +238,7 @@ pub fn is_hinted(query: &Query) -> bool {
 /// Ends the key prefix of a hinted query. Without its plan it matches no entry, so it is always planned.
 #[cold]
 pub fn append_plan(plan: Plan, prefix: &mut Vec<u8>) {
-    prefix.extend_from_slice(&xxh3_128(&spelling::of_plan(plan)).to_le_bytes());
+    prefix.extend_from_slice(&xxh3_128(&node_text::of_plan(plan)).to_le_bytes());
 }
 
 /// Whether a nested read of this table is pg_hint_plan's own. What it finds shows in the plan.

@@ -7,11 +7,11 @@ use pgrx::PgSqlErrorCode::*;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::function_policy::{self, FunctionPolicy};
+use super::walker::{self, Item, Stop};
 use crate::pg::catalog::{self, Kind};
 use crate::pg::labels::Labelled;
 use crate::pg::plan::Query;
-use crate::pg::tree::{Expression, Flow, Item, Stop, Visitor};
-use crate::pg::{Local, Oid, is_builtin, labels, relation, report};
+use crate::pg::{Expression, Local, Oid, is_builtin, labels, relation, report};
 
 /// Where two apply, as to a partition and its parent, the later one wins.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -165,7 +165,7 @@ fn reads_only_always(query: &Query) -> bool {
     if known < Known::AlwaysTables {
         return false;
     }
-    let Some(read) = Reads::of(query.expression(), known == Known::AlwaysTables) else {
+    let Some(read) = relations_in(query.expression(), known == Known::AlwaysTables) else {
         return false;
     };
     let (mut covered, others): (Vec<Oid>, Vec<Oid>) =
@@ -174,7 +174,7 @@ fn reads_only_always(query: &Query) -> bool {
     while let Some(&oid) = covered.get(next) {
         next += 1;
         if is_view(oid) {
-            let beneath = relation::with_view_query(oid, |query| Reads::of(query, false));
+            let beneath = relation::with_view_query(oid, |query| relations_in(query, false));
             let mut beneath = beneath.unwrap_or_default();
             beneath.retain(|oid| !covered.contains(oid));
             covered.append(&mut beneath);
@@ -188,44 +188,21 @@ fn is_view(oid: Oid) -> bool {
     catalog::relation(oid).is_some_and(|relation| relation.kind == Kind::View)
 }
 
-/// Lists the relations that a query names.
-struct Reads {
-    relations: Vec<Oid>,
-    /// Whether to give up at the first table that is not `always`.
-    is_strict: bool,
-    scratch: Vec<u8>,
-}
-
-impl Reads {
-    fn of(expression: Expression<'_>, is_strict: bool) -> Option<Vec<Oid>> {
-        let mut reads = Reads {
-            relations: Vec::new(),
-            is_strict,
-            scratch: Vec::new(),
-        };
-        expression.walk(&mut reads).ok()?;
-        Some(reads.relations)
-    }
-}
-
-impl Visitor for Reads {
-    fn fingerprint(&mut self) -> &mut Vec<u8> {
-        &mut self.scratch
-    }
-
-    fn visit(&mut self, item: Item<'_>) -> Flow {
-        match item {
-            Item::Relation { oid, .. } => {
-                if self.is_strict && of(oid) != Policy::Always && !is_view(oid) {
-                    return Err(Stop);
-                }
-                self.relations.push(oid);
-                Ok(())
-            }
-            Item::Obstacle(_) => Err(Stop),
-            _ => Ok(()),
+/// The relations that a query names. With `is_strict`, gives up at the first table that is not `always`.
+fn relations_in(query: Expression<'_>, is_strict: bool) -> Option<Vec<Oid>> {
+    let mut relations = Vec::new();
+    let walked = walker::for_each(query, |item| match item {
+        Item::Relation { oid, .. } if is_strict && of(oid) != Policy::Always && !is_view(oid) => {
+            Err(Stop)
         }
-    }
+        Item::Relation { oid, .. } => {
+            relations.push(oid);
+            Ok(())
+        }
+        Item::Ineligible(_) => Err(Stop),
+        _ => Ok(()),
+    });
+    walked.ok().map(|()| relations)
 }
 
 /// Sets the policy of a relation that the caller owns and has locked with [`labels::lock`].

@@ -14,7 +14,7 @@ use crate::pg::snapshot::Snapshot;
 use crate::pg::{Local, Oid, compat, session};
 use crate::reason::{Cause, Reason};
 use crate::shared::versions;
-use crate::standby::Side;
+use crate::standby::RecoveryState;
 use crate::writes::OwnWrites;
 
 pub const TABLE: &[u8] = b"spatial_ref_sys";
@@ -54,7 +54,7 @@ pub fn depend(objects: &mut Vec<Object>) -> Result<(), Reason> {
 /// For each SELECT of the table that is planned, as PostGIS's are at every read.
 #[cold]
 pub fn note_read(table: Oid) {
-    let id = Side::now().slot_of(Object::Rows(table));
+    let id = RecoveryState::now().slot_of(Object::Rows(table));
     let seen = versions::slot(id).observe();
     let is_latest = Snapshot::is_any_active()
         && seen.is_settled(&Snapshot::active())

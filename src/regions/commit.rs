@@ -1,9 +1,11 @@
 //! Appends what a transaction wrote to the logs, before anyone can see it commit.
 
+use std::cell::RefCell;
+
 use query_cache_core::region::RegionRef;
 use query_cache_core::versions::Writer;
 
-use super::notes;
+use super::WrittenRows;
 use crate::pg::Oid;
 use crate::pg::regions::layout_of;
 use crate::pg::transaction::{Transaction, Written};
@@ -14,21 +16,26 @@ const BACKLOG: usize = 32;
 
 /// The transaction's lock on the table keeps its tracking as it was when the rows were written.
 #[inline]
-pub fn register(transaction: Transaction, written: Written) {
+pub fn register(transaction: Transaction, written: Written, reported: &RefCell<WrittenRows>) {
     if let Some(layout) = layout_of(written.relation()) {
-        register_tracked(transaction, written, layout.fingerprint);
+        register_tracked(transaction, written, layout.hash, reported);
     }
 }
 
-fn register_tracked(transaction: Transaction, written: Written, fingerprint: u64) {
-    let table = logs::table(written.relation(), fingerprint);
+fn register_tracked(
+    transaction: Transaction,
+    written: Written,
+    layout: u64,
+    reported: &RefCell<WrittenRows>,
+) {
+    let table = logs::table(written.relation(), layout);
     let (xid, oldest) = (transaction.xid(), transaction.oldest_running());
     let rows = (!written.was_truncated()).then(|| written.rows());
-    let backlog = notes::with_region(written.relation(), fingerprint, rows, |region| {
-        logs::write(table, |log| {
-            log.append(table, Some(xid), region, |other| other < oldest);
-            log.backlog::<BACKLOG>()
-        })
+    let mut reported = reported.borrow_mut();
+    let region = reported.region(written.relation(), layout, rows);
+    let backlog = logs::write(table, |log| {
+        log.append(table, Some(xid), region, |other| other < oldest);
+        log.backlog::<BACKLOG>()
     });
     if let Some(backlog) = backlog {
         let count = backlog

@@ -78,7 +78,7 @@ pub fn narrow(
             return false;
         };
         let (layout, slot) = (
-            layouts[&relation].fingerprint,
+            layouts[&relation].hash,
             versions::id_of(Object::Rows(relation)),
         );
         let dependency = Dependency {
@@ -138,7 +138,7 @@ impl<'a> Regions<'a> {
     /// Whether a result with these regions is exact for `snapshot`. `may_be_stale` is asked about
     /// each that is not, and an error names one that it refused. `advanced` gets the bytes that the
     /// entry had better keep from now on, if any.
-    pub fn judge(
+    pub fn validate(
         self,
         snapshot: &Snapshot,
         may_be_stale: impl Fn(&Dependency) -> bool,
@@ -235,8 +235,7 @@ impl<'a> Dependency<'a> {
 
     /// Whether the region overlaps one of `others`, which have the same layout.
     fn overlaps<'b>(&self, others: impl IntoIterator<Item = RegionRef<'b>>) -> bool {
-        let layout =
-            || layout_if_free(self.relation).filter(|layout| layout.fingerprint == self.layout);
+        let layout = || layout_if_free(self.relation).filter(|layout| layout.hash == self.layout);
         let order = LazyOrder(LazyCell::new(layout));
         check_for_interrupts!();
         match self.narrowed {
@@ -245,7 +244,7 @@ impl<'a> Dependency<'a> {
         }
     }
 
-    pub(super) fn may_overlap(&self, table: Table, region: RegionRef) -> bool {
+    pub fn may_overlap(&self, table: Table, region: RegionRef) -> bool {
         table != self.table() || self.overlaps([region])
     }
 

@@ -10,9 +10,9 @@ use serde::{Deserialize, Serialize};
 
 /// A list of 32-bit numbers that is read without allocating.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Words<'a>(#[serde(with = "serde_bytes")] pub &'a [u8]);
+pub struct Packed<'a>(#[serde(with = "serde_bytes")] pub &'a [u8]);
 
-impl Words<'_> {
+impl Packed<'_> {
     pub fn pack(words: impl IntoIterator<Item = u32>) -> Vec<u8> {
         words.into_iter().flat_map(u32::to_le_bytes).collect()
     }
@@ -35,21 +35,21 @@ pub struct Head<'a> {
     pub regions: &'a [u8],
     /// The tables and views that the query names.
     #[serde(borrow)]
-    pub named: Words<'a>,
+    pub named: Packed<'a>,
     /// The partitions and children that it read, sorted.
-    pub children: Words<'a>,
+    pub children: Packed<'a>,
     /// What the planner locked besides `named`, in its order. `None` if a generic plan computed the
     /// entry, which shows neither what planning with these parameters locks nor that it succeeds.
-    pub planner_locks: Option<Words<'a>>,
+    pub planner_locks: Option<Packed<'a>>,
     /// Of the columns, as the real plan gave them.
-    pub type_modifiers: Words<'a>,
+    pub type_modifiers: Packed<'a>,
     #[serde(with = "serde_bytes")]
     pub tag: Option<&'a [u8]>,
     /// The statements of bodies whose constants it has, and the settings that shaped those.
     #[serde(with = "serde_bytes")]
     pub constants: &'a [u8],
     /// The functions that its bodies called.
-    pub called: Words<'a>,
+    pub called: Packed<'a>,
 }
 
 impl<'a> Head<'a> {

@@ -1,9 +1,9 @@
-//! Capture and replay of a result, and the format of an entry's head and body.
+//! Capturing and sending a result, and the format of an entry's head and body.
 
 mod capture;
 mod format;
-mod replay;
+mod send;
 
 pub use capture::{Capture, Captured, Sink};
-pub use format::{Head, Words};
-pub use replay::{Encode, Rows};
+pub use format::{Head, Packed};
+pub use send::{Encode, Rows};

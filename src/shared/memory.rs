@@ -30,8 +30,8 @@ pub struct Fixed {
     pub(super) flights: Flights,
     pub(super) totals: Totals,
     pub(super) tables: super::tables::CommonTables,
-    pub(super) evidence: super::evidence::Evidence,
-    pub(super) flushes: super::flushes::Flushes,
+    pub(super) advisor: super::advisor::Statistics,
+    pub(super) manual: super::manual::Times,
     pub(super) configured_at: AtomicI64,
 }
 

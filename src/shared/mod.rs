@@ -3,11 +3,11 @@
 //! Only the store, the logs of regions and the folding of counters take locks. Everything else is atomics, and all
 //! zeroes is a valid state for it.
 
+pub mod advisor;
 pub mod counters;
 pub mod disk;
-pub mod evidence;
 pub mod flights;
-pub mod flushes;
+pub mod manual;
 mod memory;
 pub mod prepared;
 pub mod regions;

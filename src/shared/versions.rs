@@ -1,8 +1,9 @@
-//! The version slots, and the clock that orders catalog changes against planning.
+//! The version slots, and the catalog epoch, which orders catalog changes against planning.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use query_cache_core::versions::{Object, SLOTS, Slot, SlotId, Stamp};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::prepared::{self, Prepared};
 use crate::pg::{self, session};
@@ -10,8 +11,8 @@ use crate::pg::{self, session};
 #[repr(C)]
 pub struct Versions {
     slots: [Slot; SLOTS],
-    /// Ticks each time a catalog change has been announced to all backends.
-    clock: AtomicU64,
+    /// Advances each time a catalog change has been announced to all backends.
+    epoch: AtomicU64,
     /// For each slot, a time by which the last catalog change in it was visible.
     changed_at: [AtomicU64; SLOTS],
     pub(super) prepared: Prepared,
@@ -41,18 +42,23 @@ pub fn is_current(stamp: u64) -> bool {
     slot(Stamp(stamp).slot()).version() == Stamp(stamp).version()
 }
 
-pub fn catalog_clock() -> u64 {
+/// Names the work of computing a key's result under these versions.
+pub fn work(key_hash: u64, stamps: &[u64]) -> u64 {
+    xxh3_64_with_seed(bytemuck::cast_slice(stamps), key_hash)
+}
+
+pub fn catalog_epoch() -> u64 {
     prepared::stamp_finished();
-    all().clock.load(SeqCst)
+    all().epoch.load(SeqCst)
 }
 
 /// Ends the deliveries that were begun on these slots.
 pub fn delivered(slots: &[SlotId]) {
-    let clock = all().clock.fetch_add(1, SeqCst) + 1;
+    let epoch = all().epoch.fetch_add(1, SeqCst) + 1;
     let now = pg::now_us();
     for &id in slots {
         all().changed_at[id.index()].fetch_max(now, SeqCst);
-        slot(id).end_delivery(clock);
+        slot(id).end_delivery(epoch);
     }
 }
 

@@ -1,13 +1,13 @@
 //! Registers a transaction in the slots of all that it changed, before anyone can see it commit.
 
-use std::cell::{Cell, RefCell};
+use query_cache_core::versions::{Object, Writer};
 
-use query_cache_core::versions::{Object, SlotId, Writer};
-
-use super::{by_hand, own};
+use super::context::CONTEXT;
+use super::{manual, own};
 use crate::pg::invalidation::Change;
+use crate::pg::patches::track_counts;
 use crate::pg::transaction::{self, Transaction, Written};
-use crate::pg::{Local, guc, invalidation, is_builtin, pause, session};
+use crate::pg::{invalidation, is_builtin, pause, session};
 use crate::regions;
 use crate::shared::{prepared, versions};
 
@@ -17,16 +17,12 @@ pub enum Ending {
     Prepare,
 }
 
-/// The catalog slots whose change this transaction has yet to announce.
-static UNDELIVERED: Local<RefCell<Vec<SlotId>>> = Local::new(RefCell::new(Vec::new()));
-/// The tables and the rows, added up.
-static WRITES_REGISTERED: Local<Cell<u64>> = Local::new(Cell::new(0));
-
 pub fn before_commit(transaction: Transaction, ending: Ending) {
+    CONTEXT.committing.set(Some(transaction));
     register_rows(transaction, |written| {
-        regions::register(transaction, written)
+        regions::register(transaction, written, &CONTEXT.rows)
     });
-    by_hand::register(transaction);
+    manual::register(transaction);
     // Autovacuum changes only statistics.
     if let Some(changes) = invalidation::pending().filter(|_| !session::is_autovacuum()) {
         register_catalog(transaction, changes, ending);
@@ -45,8 +41,8 @@ fn register_rows(transaction: Transaction, register_regions: impl Fn(Written)) {
             own::note_commit(id, versions::slot(id).register(&transaction));
         }
     });
-    WRITES_REGISTERED.set(writes);
-    if guc::counts_were_off() {
+    CONTEXT.registered.set(writes);
+    if track_counts::was_off() {
         versions::slot(versions::id_of(Object::Database)).register(&transaction);
     }
 }
@@ -75,28 +71,32 @@ fn register_catalog(
     // Other backends see the commit before they get its messages, and may plan with old
     // definitions in between. Mark the slots until the messages are out, and no longer: whoever
     // waits for one of this transaction's locks plans as soon as it is released.
-    transaction::before_unlocking(|| versions::delivered(&UNDELIVERED.take()));
+    transaction::before_unlocking(|| versions::delivered(&CONTEXT.undelivered.take()));
     slots
         .iter()
         .for_each(|&id| versions::slot(id).begin_delivery());
-    UNDELIVERED.replace(slots);
+    CONTEXT.undelivered.replace(slots);
+}
+
+/// Whether the transaction that is ending has been through [`before_commit`].
+#[inline]
+pub fn is_committing() -> bool {
+    CONTEXT.committing.get().is_some()
+}
+
+/// For the end of a transaction. Returns it if it has been through [`before_commit`].
+#[inline]
+pub fn take_committing() -> Option<Transaction> {
+    CONTEXT.committing.take()
 }
 
 /// Catches a row that another extension's pre-commit callback wrote after ours had run.
 pub fn after_commit(transaction: Transaction) {
     let mut writes = 0;
     transaction::written_tables(transaction, |written| writes += 1 + written.rows());
-    if writes != WRITES_REGISTERED.get() {
+    if writes != CONTEXT.registered.get() {
         register_rows(transaction, |written| {
             regions::register_late(written.relation())
         });
     }
-}
-
-/// For the end of any transaction.
-#[inline]
-pub fn forget_transaction() {
-    guc::forget_counts_were_off();
-    own::forget();
-    regions::forget_transaction();
 }

@@ -255,9 +255,9 @@ fn the_key_of_a_wide_select_grows_by_a_few_bytes_a_column() {
 #[test]
 fn every_expression_node_of_this_major_has_been_reviewed() {
     const WALKED: [&str; 3] = [
-        include_str!("../../../src/pg/tree/expressions.rs"),
-        include_str!("../../../src/pg/tree/clauses.rs"),
-        include_str!("../../../src/pg/tree/json.rs"),
+        include_str!("../../../src/query/walker/expressions.rs"),
+        include_str!("../../../src/query/walker/clauses.rs"),
+        include_str!("../../../src/query/walker/json.rs"),
     ];
     // Abstract, names alone, made by the planner, or only in commands that write.
     const LEFT_OUT: &str =

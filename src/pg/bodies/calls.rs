@@ -4,7 +4,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Node, NodeTag};
 
-use crate::pg::tree::Expression;
+use crate::pg::Expression;
 use crate::pg::{Oid, catalog, list, value};
 
 /// A function's or an operator's node.
@@ -12,7 +12,7 @@ use crate::pg::{Oid, catalog, list, value};
 pub struct Call<'a>(Expression<'a>);
 
 impl<'a> Call<'a> {
-    /// `node` is the call of an [`Item::Function`](crate::pg::tree::Item::Function).
+    /// `node` is a `FuncExpr`, or has the layout of an `OpExpr`.
     pub fn new(node: Expression<'a>) -> Self {
         Call(node)
     }

@@ -4,7 +4,7 @@ use std::ffi::c_int;
 
 use pgrx::pg_sys;
 
-use crate::pg::executor::calls::Ban;
+use crate::pg::patches::object_access::Ban;
 
 /// While it lives, it is an error to write, to wait for a lock, or to evaluate a call, as a
 /// domain's check does for a literal array.

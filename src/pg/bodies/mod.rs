@@ -5,12 +5,10 @@ mod calls;
 mod harmless;
 mod names;
 mod plpgsql;
-mod plugin;
 mod records;
 mod sql;
 
 pub use calls::{Call, conversion, has_cast_function};
 pub use names::{cast_name_keys, is_only_meaning_of_its_name, schema_name_keys, type_name_keys};
 pub use plpgsql::{Compiled, Statement, Step};
-pub use plugin::Plugin;
 pub use sql::{Inlined, inlined_body};

@@ -38,7 +38,7 @@ pub struct Variable<'a> {
 impl Statement {
     /// # Safety
     /// The result is used only with its function.
-    pub(super) unsafe fn new(statement: *mut pg_sys::PLpgSQL_stmt) -> Statement {
+    pub(in crate::pg) unsafe fn new(statement: *mut pg_sys::PLpgSQL_stmt) -> Statement {
         Statement(statement)
     }
 
@@ -68,7 +68,7 @@ impl Drop for Compiled {
 impl Compiled {
     /// # Safety
     /// The function runs for as long as the result lives.
-    pub(super) unsafe fn running(function: *mut PLpgSQL_function) -> ManuallyDrop<Compiled> {
+    pub(in crate::pg) unsafe fn running(function: *mut PLpgSQL_function) -> ManuallyDrop<Compiled> {
         ManuallyDrop::new(Compiled(function))
     }
 

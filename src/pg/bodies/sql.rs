@@ -9,9 +9,9 @@ use pgrx::{check_for_interrupts, pg_guard};
 
 use super::calls::{Call, may_be_constant};
 use super::harmless::Harmless;
+use crate::pg::Expression;
 use crate::pg::catalog::{self, Routine};
 use crate::pg::compat::{self, raw};
-use crate::pg::tree::Expression;
 use crate::pg::{Oid, list, subtransaction};
 
 pub enum Inlined<'a> {

@@ -3,8 +3,9 @@
 use pgrx::FromDatum;
 use pgrx::pg_sys::{self, SysCacheIdentifier as Cache};
 
-use super::{Row, name, operator_classes, stored_tree};
-use crate::pg::{Oid, is_builtin, library, tree::Expression, value};
+use super::operator_classes;
+use super::syscache::{Row, name, stored_tree};
+use crate::pg::{Expression, Oid, is_builtin, library, value};
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Volatility {

@@ -4,7 +4,7 @@ use std::ffi::CStr;
 
 use pgrx::pg_sys::{self, SysCacheIdentifier as Cache};
 
-use super::Row;
+use super::syscache::Row;
 use crate::pg::{Oid, is_builtin, relation};
 
 pub fn is_named(table: Oid, schema: &CStr, name: &CStr) -> bool {

@@ -4,7 +4,7 @@ use std::ffi::c_int;
 
 use pgrx::pg_sys::{self, Datum, FormData_pg_amop, SysCacheIdentifier as Cache};
 
-use super::Row;
+use super::syscache::Row;
 use crate::pg::{Oid, is_builtin};
 
 /// The support function that compares in a B-tree family, and that hashes in a hash family. The

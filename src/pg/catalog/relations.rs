@@ -4,7 +4,7 @@ use std::ffi::c_int;
 
 use pgrx::pg_sys::{self, SysCacheIdentifier as Cache, ffi::pg_guard_ffi_boundary};
 
-use super::{Row, name, named};
+use super::syscache::{Row, name, named};
 use crate::pg::{Oid, compat, is_builtin, list};
 
 #[derive(Clone, Copy, PartialEq)]

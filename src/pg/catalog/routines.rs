@@ -5,7 +5,8 @@ use std::ffi::{CString, c_char};
 use pgrx::FromDatum;
 use pgrx::pg_sys::{self, NodeTag, SysCacheIdentifier as Cache};
 
-use super::{Row, function, relation, stored_body};
+use super::syscache::Row;
+use super::{function, relation, stored_body};
 use crate::pg::{Oid, list, value};
 
 /// Stands for a type that is not known.

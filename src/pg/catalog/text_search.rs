@@ -4,13 +4,9 @@ use std::ffi::{CStr, c_char};
 
 use pgrx::pg_sys::{self, SysCacheIdentifier as Cache, ffi::pg_guard_ffi_boundary};
 
-use super::{Row, name, named};
+use super::syscache::{Row, name, named};
+use crate::pg::compat::raw;
 use crate::pg::{Oid, compat, is_builtin, list, relation, session, value};
-
-unsafe extern "C-unwind" {
-    static mut TSCurrentConfig: *const c_char;
-    fn getTSCurrentConfig(must_exist: bool) -> Oid;
-}
 
 /// The parts of a name that may be qualified. There are none if it is malformed.
 ///
@@ -32,12 +28,12 @@ unsafe fn split<'a>(text: *const c_char) -> Vec<&'a CStr> {
 pub fn default_search_configuration() -> Option<Oid> {
     // SAFETY: the setting is a C string, and the look-ups allow a missing name.
     unsafe {
-        match value::c_bytes(TSCurrentConfig) {
+        match value::c_bytes(raw::TSCurrentConfig) {
             [] => return None,
             text if text.starts_with(b"pg_catalog.") => return Some(0),
             _ => {}
         }
-        let may_look = match split(TSCurrentConfig)[..] {
+        let may_look = match split(raw::TSCurrentConfig)[..] {
             [_] => true,
             [schema, _] => {
                 let schema = pg_sys::get_namespace_oid(schema.as_ptr(), true).to_u32();
@@ -46,7 +42,7 @@ pub fn default_search_configuration() -> Option<Oid> {
             _ => false,
         };
         may_look
-            .then(|| pg_guard_ffi_boundary(|| getTSCurrentConfig(false)))
+            .then(|| pg_guard_ffi_boundary(|| raw::getTSCurrentConfig(false)))
             .filter(|&found| found != 0)
     }
 }

@@ -4,8 +4,9 @@ use std::ffi::c_int;
 
 use pgrx::pg_sys::{self, SysCacheIdentifier as Cache};
 
-use super::{Row, name, relation, stored_tree};
-use crate::pg::{Oid, tree::Expression};
+use super::relation;
+use super::syscache::{Row, name, stored_tree};
+use crate::pg::{Expression, Oid};
 
 pub struct Type {
     pub name: String,

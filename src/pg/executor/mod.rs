@@ -1,6 +1,5 @@
 //! A statement in the executor, and the portal that runs it.
 
-pub mod calls;
 pub mod portal;
 
 use std::ffi::{c_int, c_void};
@@ -8,10 +7,11 @@ use std::ffi::{c_int, c_void};
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, QueryDesc, ffi::pg_guard_ffi_boundary};
 
+use super::compat::{self, raw};
+use super::list;
 use super::params::Params;
-use super::plan::{Plan, REPLACEMENT_OPTIONS, StandIn};
+use super::plan::{Plan, REPLACEMENT_OPTIONS, WrapperPlan};
 use super::snapshot::Snapshot;
-use super::{compat, list};
 
 /// Tells the portal that is running from the others, and from earlier ones at the same address.
 #[derive(Clone, Copy, PartialEq)]
@@ -117,7 +117,7 @@ impl Executor {
     }
 
     /// Plans a deferred query after all, through every planner hook.
-    pub fn plan_now(self, deferred: StandIn) -> Plan {
+    pub fn plan_now(self, deferred: WrapperPlan) -> Plan {
         // SAFETY: the planner gets a private copy, under the snapshot that starting the executor pushed.
         unsafe {
             let (query, desc) = (deferred.copy_query(), self.get());
@@ -126,16 +126,18 @@ impl Executor {
         }
     }
 
-    /// The real plan of a stand-in, made now if it was deferred.
+    /// The real plan of a wrapper plan, made now if it was deferred.
     #[inline]
-    pub fn real_plan(self, stand_in: StandIn) -> Plan {
+    pub fn real_plan(self, wrapper: WrapperPlan) -> Plan {
         #[cold]
         fn unwrap(plan: Plan) -> Plan {
-            plan.as_stand_in().and_then(StandIn::real).unwrap_or(plan)
+            plan.as_wrapper()
+                .and_then(WrapperPlan::real)
+                .unwrap_or(plan)
         }
-        stand_in
+        wrapper
             .real()
-            .unwrap_or_else(|| unwrap(self.plan_now(stand_in)))
+            .unwrap_or_else(|| unwrap(self.plan_now(wrapper)))
     }
 
     /// Whether starting the real plan opened the relation at this place of its range table.
@@ -204,6 +206,13 @@ pub fn discard_saved_plan() {
     }
 }
 
+/// Whether a hook has yet to call the next one.
+#[derive(PartialEq)]
+pub enum Next {
+    Call,
+    Called,
+}
+
 /// The rest of the ExecutorStart chain.
 #[derive(Clone, Copy)]
 pub struct Start(unsafe extern "C-unwind" fn(*mut QueryDesc, c_int), c_int);
@@ -232,21 +241,21 @@ impl Start {
 /// The rest of the ExecutorRun chain.
 #[derive(Clone, Copy)]
 pub struct Run {
-    pub(super) next: compat::RunHook,
+    pub(super) next: raw::RunHook,
     pub(super) direction: pg_sys::ScanDirection::Type,
     /// The most rows to send; 0 is all.
     pub count: u64,
-    pub(super) once: compat::RunOnce,
+    pub(super) once: raw::RunOnce,
 }
 
 impl Run {
     /// # Safety
     /// `next` is the previous hook and the rest are the arguments of the one that is running.
     pub unsafe fn new(
-        next: compat::RunHook,
+        next: raw::RunHook,
         direction: pg_sys::ScanDirection::Type,
         count: u64,
-        once: compat::RunOnce,
+        once: raw::RunOnce,
     ) -> Run {
         Run {
             next,

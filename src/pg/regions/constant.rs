@@ -1,27 +1,15 @@
-//! The value of an expression that is the same for every row.
+//! Evaluates an expression that is the same for every row.
 
-use super::{Expr, Plan};
+use super::{Constant, Expr, Plan};
 use crate::pg::list::{cells, items};
 use crate::pg::subtransaction::unless_it_fails;
 use pgrx::pg_catalog::pg_proc::PgProc;
-use pgrx::pg_sys::{self, Datum, NodeTag};
+use pgrx::pg_sys::{self, NodeTag};
 
 const INTERNAL_LANGUAGE: u32 = 12;
 const MAX_DEPTH: usize = 12;
 /// How many evaluated expressions a plan remembers.
 const REMEMBERED: usize = 64;
-
-/// It lives in the memory context that was current when it was computed.
-#[derive(Clone, Copy)]
-pub struct Constant {
-    pub(super) datum: Option<Datum>,
-}
-
-impl Constant {
-    pub fn is_null(&self) -> bool {
-        self.datum.is_none()
-    }
-}
 
 impl<'plan> Plan<'plan> {
     /// `None` if the expression varies, runs a user's code, or raises an error.

@@ -194,3 +194,16 @@ unsafe fn lone_expression<'plan>(link: &pg_sys::SubLink) -> Option<Expr<'plan>> 
         is_lone.then(|| Expr::new((*target).expr.cast()))
     }
 }
+
+/// The value of an expression that is the same for every row. It lives
+/// in the memory context that was current when it was computed.
+#[derive(Clone, Copy)]
+pub struct Constant {
+    pub(super) datum: Option<pg_sys::Datum>,
+}
+
+impl Constant {
+    pub fn is_null(&self) -> bool {
+        self.datum.is_none()
+    }
+}

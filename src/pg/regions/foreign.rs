@@ -3,17 +3,15 @@
 //! PostgreSQL copies a row trigger to every partition. On a foreign one its mere presence, even
 //! disabled, changes the remote statements: `postgres_fdw` then updates and deletes row by row, by
 //! a `ctid` that need not be unique, adds `RETURNING`, and does not batch. So each copy is turned
-//! into a row trigger for `TRUNCATE`, which never fires:
-//!
-//! - in the catalog, by the statement that made it. The row stays, because a dump may name it;
-//! - for a copy made by 0.1.0 or without the preload, in the relation cache before a write is planned.
+//! into a row trigger for `TRUNCATE`, which never fires. The statement that made the copy changes it
+//! in the catalog; the row stays, because a dump may name it. `patches::trigger_lists` deals with a
+//! copy that was made by 0.1.0 or without the preload.
 
 use super::ddl::{locked_table, update_trigger};
 use super::layout::{is_named_as_ours, tracking_of};
-use super::trigger::{NEVER_FIRES, silence};
-use super::{all_tracked, layout_of, lock_against_writers};
+use super::trigger::NEVER_FIRES;
+use super::{all_tracked, lock_against_writers};
 use crate::pg::{Oid, catalog, compat, list, value};
-use pgrx::PgRelation;
 use pgrx::pg_sys::{self, NodeTag};
 
 /// Whether a statement of this kind can give a foreign table a tracking trigger, or updates the extension.
@@ -104,35 +102,4 @@ unsafe fn tables_reached(statement: *const pg_sys::Node) -> Vec<Oid> {
 fn is_foreign(table: Oid) -> bool {
     // SAFETY: a catalog look-up that allows a missing table.
     unsafe { pg_sys::get_rel_relkind(table.into()) as u8 == pg_sys::RELKIND_FOREIGN_TABLE }
-}
-
-/// The foreign tables that a query writes.
-///
-/// # Safety
-/// `query` is being planned, and its partitions have been added to its range table.
-#[inline]
-pub unsafe fn foreign_targets(query: &pg_sys::Query) -> impl Iterator<Item = Oid> {
-    // SAFETY: a range table holds range table entries.
-    unsafe { list::items::<pg_sys::RangeTblEntry>(query.rtable).map(|entry| &*entry) }
-        .filter(|entry| {
-            entry.relkind as u8 == pg_sys::RELKIND_FOREIGN_TABLE
-                && entry.rellockmode == pg_sys::RowExclusiveLock as i32
-        })
-        .map(|entry| entry.relid.to_u32())
-}
-
-/// For a foreign table that the caller has locked. It lasts until the cache's entry is rebuilt,
-/// so the executor's copy of the triggers is silenced too.
-pub fn silence_in_relation_cache(table: Oid) {
-    let Some(layout) = layout_of(table) else {
-        return;
-    };
-    // SAFETY: the table is locked and open. Its triggers belong to this backend, and every
-    // running statement has its own copy of them.
-    unsafe {
-        let relation = PgRelation::open(table.into());
-        if let Some(triggers) = relation.trigdesc.as_mut() {
-            silence(triggers, |trigger| layout.our_triggers.contains(&trigger));
-        }
-    }
 }

@@ -20,7 +20,7 @@ pub(super) const TRIGGER_PREFIX: &str = "query_cache_track_";
 /// # Safety
 /// `name` is a C string.
 #[inline]
-pub(super) unsafe fn is_named_as_ours(name: *const std::ffi::c_char) -> bool {
+pub unsafe fn is_named_as_ours(name: *const std::ffi::c_char) -> bool {
     // SAFETY: it stops at the first difference, which the name's zero byte is at the latest.
     (TRIGGER_PREFIX.bytes().enumerate()).all(|(at, byte)| unsafe { *name.add(at) } as u8 == byte)
 }
@@ -46,13 +46,13 @@ impl Tracking {
 
 /// The tracked columns of a table, in the order in which regions number them.
 pub struct Layout {
-    pub(super) trigger: Oid,
+    pub(in crate::pg) trigger: Oid,
     /// The tracking triggers that call our function. A table that was tracked before it became
     /// a partition of a tracked one has two.
-    pub(super) our_triggers: Vec<Oid>,
+    pub(in crate::pg) our_triggers: Vec<Oid>,
     pub columns: Vec<Column>,
     /// Equal for layouts whose regions can be compared.
-    pub fingerprint: u64,
+    pub hash: u64,
 }
 
 static LAYOUTS: Local<RefCell<BTreeMap<Oid, Option<Rc<Layout>>>>> =
@@ -184,21 +184,21 @@ impl Layout {
             .filter_map(|name| Column::find(table, name).ok());
         let columns: Vec<_> = usable.take(MAX_COLUMNS).collect();
         let words = columns.iter().flat_map(Column::identity);
-        let fingerprint = words.fold(0, |seed, word| xxh3_64_with_seed(&word.to_le_bytes(), seed));
+        let hash = words.fold(0, |seed, word| xxh3_64_with_seed(&word.to_le_bytes(), seed));
         let ours = triggers.iter().filter(|one| one.calls_our_function());
         Some(Layout {
             trigger: tracking.trigger,
             our_triggers: ours.map(|one| one.trigger).collect(),
             columns,
-            fingerprint,
+            hash,
         })
     }
 }
 
-/// Only for regions made under the same fingerprint.
+/// Only for regions made under the same hash.
 impl Order for Layout {
     fn compare(&self, column: usize, left: &[u8], right: &[u8]) -> Option<Ordering> {
-        // SAFETY: the log and the entries keep the fingerprint beside each region, and compare it.
+        // SAFETY: the log and the entries keep the hash beside each region, and compare it.
         unsafe { self.columns.get(column)?.compare(left, right) }
     }
 }

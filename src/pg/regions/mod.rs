@@ -4,27 +4,24 @@ mod arguments;
 mod column;
 mod constant;
 mod ddl;
-mod early;
 mod expr;
 mod fallible;
 mod foreign;
 mod json;
-mod layout;
+pub(super) mod layout;
 mod operator;
 mod plan;
 mod security;
-mod trigger;
+pub(super) mod trigger;
 
 pub use arguments::Names;
 pub use column::{Column, Encoding, Scalar, Unsuitable};
-pub use constant::Constant;
 pub use ddl::{
     ColumnRename, create_trigger, drop_trigger, is_materialized_view, lock_against_writers,
     set_tracked_columns,
 };
-pub use early::{report_early, writes_tracked_table};
-pub use expr::{Expr, ExprKind, Operator, Source};
-pub use foreign::{foreign_targets, may_copy_trigger, silence_copies, silence_in_relation_cache};
+pub use expr::{Constant, Expr, ExprKind, Operator, Source};
+pub use foreign::{may_copy_trigger, silence_copies};
 pub use json::Json;
 pub use layout::{Layout, all_tracked, layout_if_free, layout_of, tracking_of};
 pub use operator::{Comparison, Place, Strategy};

@@ -1,6 +1,7 @@
 //! The trigger that reports each written row.
 
 use super::{Column, Layout, layout_of};
+use crate::pg::compat::raw;
 use crate::pg::{Oid, list, report};
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Datum, TupleTableSlot};
@@ -11,19 +12,14 @@ use std::rc::Rc;
 const FOR_EACH_ROW: i16 = pg_sys::TRIGGER_TYPE_ROW as i16;
 const NOT_AFTER: i16 = pg_sys::TRIGGER_TYPE_TIMING_MASK as i16;
 /// `AFTER TRUNCATE ... FOR EACH ROW`, which no part of PostgreSQL looks for.
-pub(super) const NEVER_FIRES: i16 = FOR_EACH_ROW | pg_sys::TRIGGER_TYPE_TRUNCATE as i16;
-
-unsafe extern "C-unwind" {
-    /// Reads a global and cannot fail, so it needs no guard.
-    safe fn GetCurrentSubTransactionId() -> u32;
-}
+pub const NEVER_FIRES: i16 = FOR_EACH_ROW | pg_sys::TRIGGER_TYPE_TRUNCATE as i16;
 
 /// A row that was inserted, updated or deleted in a tracked table.
 pub struct WrittenRow {
     pub table: Oid,
     pub layout: Rc<Layout>,
     /// Before and after the write, or null.
-    pub(super) slots: [*mut TupleTableSlot; 2],
+    pub(in crate::pg) slots: [*mut TupleTableSlot; 2],
 }
 
 /// The row as it was before or after the write.
@@ -36,7 +32,7 @@ pub struct RowVersion<'row>(&'row *mut TupleTableSlot);
 /// # Safety
 /// The relation is open.
 #[inline]
-pub(super) unsafe fn layout_for(
+pub unsafe fn layout_for(
     relation: &pg_sys::RelationData,
     trigger: &pg_sys::Trigger,
 ) -> Option<Rc<Layout>> {
@@ -50,29 +46,8 @@ pub(super) unsafe fn layout_for(
 
 /// Whether it is an `AFTER ... FOR EACH ROW` trigger.
 #[inline]
-fn is_after_row(trigger: &pg_sys::Trigger) -> bool {
+pub fn is_after_row(trigger: &pg_sys::Trigger) -> bool {
     trigger.tgtype & (FOR_EACH_ROW | NOT_AFTER) == FOR_EACH_ROW
-}
-
-/// Makes `all` read as if the chosen AFTER ROW triggers did not exist. Each keeps its place, by
-/// which the executor finds its state.
-///
-/// # Safety
-/// `all` is a valid descriptor.
-pub(super) unsafe fn silence(all: &mut pg_sys::TriggerDesc, is_chosen: impl Fn(Oid) -> bool) {
-    let mut events = 0;
-    // SAFETY: the caller's promise.
-    let triggers =
-        unsafe { std::slice::from_raw_parts_mut(all.triggers, all.numtriggers as usize) };
-    for trigger in triggers.iter_mut().filter(|trigger| is_after_row(trigger)) {
-        if is_chosen(trigger.tgoid.to_u32()) {
-            trigger.tgtype = NEVER_FIRES;
-        }
-        events |= trigger.tgtype as u32;
-    }
-    all.trig_insert_after_row &= events & pg_sys::TRIGGER_TYPE_INSERT != 0;
-    all.trig_update_after_row &= events & pg_sys::TRIGGER_TYPE_UPDATE != 0;
-    all.trig_delete_after_row &= events & pg_sys::TRIGGER_TYPE_DELETE != 0;
 }
 
 /// The body of the trigger's function.
@@ -140,7 +115,7 @@ impl WrittenRow {
     /// The subtransaction that wrote it.
     #[inline]
     pub fn subtransaction(&self) -> u32 {
-        GetCurrentSubTransactionId()
+        raw::GetCurrentSubTransactionId()
     }
 }
 

@@ -5,14 +5,7 @@ use std::ffi::c_int;
 use pgrx::{check_for_interrupts, pg_sys};
 
 use crate::pg::compat::TIMEOUTS;
-
-// These fail only if the system refuses to set a timer, which is fatal.
-unsafe extern "C-unwind" {
-    fn get_timeout_active(id: c_int) -> bool;
-    fn get_timeout_finish_time(id: c_int) -> pg_sys::TimestampTz;
-    fn disable_timeout(id: c_int, keep_indicator: bool);
-    fn enable_timeout_at(id: c_int, finish_time: pg_sys::TimestampTz);
-}
+use crate::pg::compat::raw;
 
 /// While this lives, `statement_timeout` and `transaction_timeout` stand still. It holds the
 /// microseconds that each has left.
@@ -23,10 +16,10 @@ impl Suspended {
         // SAFETY: the ids are built in. One that fires before it is disabled has no time left, and is raised below.
         let suspended = unsafe {
             let now = pg_sys::GetCurrentTimestamp();
-            let active = TIMEOUTS.iter().filter(|&&id| get_timeout_active(id));
+            let active = TIMEOUTS.iter().filter(|&&id| raw::get_timeout_active(id));
             let suspend = |&id| {
-                disable_timeout(id, true);
-                (id, get_timeout_finish_time(id) - now)
+                raw::disable_timeout(id, true);
+                (id, raw::get_timeout_finish_time(id) - now)
             };
             Suspended(active.map(suspend).collect())
         };
@@ -45,7 +38,7 @@ impl Drop for Suspended {
     fn drop(&mut self) {
         for &(id, left) in &self.0 {
             // SAFETY: the timeout was active before.
-            unsafe { enable_timeout_at(id, pg_sys::GetCurrentTimestamp() + left) }
+            unsafe { raw::enable_timeout_at(id, pg_sys::GetCurrentTimestamp() + left) }
         }
     }
 }

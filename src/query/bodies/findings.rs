@@ -12,20 +12,20 @@ use crate::reason::{Cause, Reason};
 
 /// What a session has that decides what a body's text means.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Context {
+pub struct Environment {
     pub settings: u64,
     pub role: Oid,
     path: u64,
 }
 
-impl Context {
-    pub fn now() -> Context {
+impl Environment {
+    pub fn now() -> Environment {
         let mut bytes = Vec::with_capacity(256);
         key::append_settings_of_bodies(&mut bytes);
         let settings = xxh3_64(&bytes);
         bytes.clear();
         key::append_names_of_bodies(&mut bytes);
-        Context {
+        Environment {
             settings,
             role: session::role(),
             path: xxh3_64(&bytes),
@@ -120,7 +120,7 @@ impl Findings {
         // The key was made before the code ran, so only the next plan can have these.
         let missing = (self.inputs & KEYED) - inputs;
         if !missing.is_empty() {
-            super::history::learn(functions, missing);
+            super::learned::add(functions, missing);
             return Err(Cause::OldPlan.into());
         }
         Ok(())

@@ -14,10 +14,9 @@ use query_cache_core::versions::Object;
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::{Context, Findings, Inspector};
-use crate::pg::tree::Expression;
-use crate::pg::{Local, Oid, invalidation, session};
-use crate::query::Inputs;
+use super::inspector::Inspector;
+use super::{Environment, Findings};
+use crate::pg::{Expression, Local, Oid, invalidation, session};
 use crate::reason::Cause;
 use crate::shared::versions;
 
@@ -25,11 +24,11 @@ use crate::shared::versions;
 const MAX_RECORDS: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Key(pub u64);
+pub struct StatementId(pub u64);
 
-impl Key {
-    pub fn of_text(text: &[u8]) -> Key {
-        Key(xxh3_64(text))
+impl StatementId {
+    pub fn of_text(text: &[u8]) -> StatementId {
+        StatementId(xxh3_64(text))
     }
 }
 
@@ -59,20 +58,17 @@ impl Record {
 }
 
 struct History {
-    records: FxHashMap<Key, Record>,
+    records: FxHashMap<StatementId, Record>,
     /// The latest statement for which there was no room. It is usually run at once.
-    overflow: Option<(Key, Rc<Findings>)>,
+    overflow: Option<(StatementId, Rc<Findings>)>,
     /// All that the records depend on.
     objects: FxHashSet<Object>,
-    /// By function. One that is no longer true only lengthens a key.
-    learned: FxHashMap<Oid, Inputs>,
 }
 
 static HISTORY: Local<RefCell<History>> = Local::new(RefCell::new(History {
     records: FxHashMap::with_hasher(FxBuildHasher),
     overflow: None,
     objects: FxHashSet::with_hasher(FxBuildHasher),
-    learned: FxHashMap::with_hasher(FxBuildHasher),
 }));
 /// Whether a saved plan may keep something that has changed, or may have no record.
 static IS_OUTDATED: Local<Cell<bool>> = Local::new(Cell::new(false));
@@ -100,13 +96,13 @@ pub fn had_odd_syntax() -> bool {
 
 /// Inspects and records a statement that is about to be planned. One that has no text gets a key
 /// from its tree, of 32 bits, so that its plan can carry it.
-pub fn record_statement(tree: Expression, text: &[u8]) -> (Key, Findings) {
+pub fn record_statement(tree: Expression, text: &[u8]) -> (StatementId, Findings) {
     note_syntax();
-    let mut key = Key::of_text(text);
+    let mut key = StatementId::of_text(text);
     let found = Inspector::run(|it| {
         let inspected = it.planned_statement(tree, text);
         if text.is_empty() {
-            key = Key(xxh3_64(it.fingerprint_so_far()) >> 32);
+            key = StatementId(xxh3_64(it.serialized_so_far()) >> 32);
         }
         inspected
     });
@@ -115,8 +111,8 @@ pub fn record_statement(tree: Expression, text: &[u8]) -> (Key, Findings) {
 }
 
 /// Adds to a statement's record what ran while it was planned.
-pub fn record(key: Key, found: &Findings) {
-    let now = Context::now();
+pub fn record(key: StatementId, found: &Findings) {
+    let now = Environment::now();
     let (settings, role) = (Some(now.settings), Some(now.role));
     let history = &mut *HISTORY.borrow_mut();
     let has_room = history.records.len() < MAX_RECORDS;
@@ -147,10 +143,10 @@ pub fn record(key: Key, found: &Findings) {
     history.objects.extend(&found.objects);
 }
 
-/// Adds to `findings`, of code that runs as `caller`, a statement that ran in `context`. False if
+/// Adds to `findings`, of code that runs as `caller`, a statement that ran in `environment`. False if
 /// it was never planned, or names a table. Unless `may_be_saved`, it was parsed for this run.
 pub fn add_run(
-    (key, context): (Key, Context),
+    (key, environment): (StatementId, Environment),
     may_be_saved: bool,
     caller: Oid,
     findings: &mut Findings,
@@ -174,9 +170,9 @@ pub fn add_run(
             return true;
         }
     };
-    findings.add_run(&record.found, context.role, caller);
+    findings.add_run(&record.found, environment.role, caller);
     if may_be_saved && (record.found.has_shaped_constant || record.found.has_folded_body) {
-        match record.origin(Some(context.settings), Some(context.role)) {
+        match record.origin(Some(environment.settings), Some(environment.role)) {
             Some(now) if record.own_origin() == Some(now) => {
                 findings.constants.insert((key.0, now));
             }
@@ -188,7 +184,7 @@ pub fn add_run(
 
 /// Notes that the statements of a function depend on the `objects` of its variables' types. A plan
 /// keeps the type of each field that it uses, and does not say whose field that was.
-pub fn depend_on_variables(keys: &[Key], objects: &[Object]) {
+pub fn depend_on_variables(keys: &[StatementId], objects: &[Object]) {
     let changed_at = objects.iter().filter_map(changed_at).map(Cell::get).max();
     let history = &mut *HISTORY.borrow_mut();
     let mut records = keys.iter().filter_map(|key| history.records.get(key));
@@ -206,23 +202,8 @@ fn changed_at(object: &Object) -> Option<&'static Cell<u64>> {
 }
 
 /// Whether the statement's record will be gone when the next one is planned.
-pub fn is_fleeting(key: Key) -> bool {
+pub fn is_fleeting(key: StatementId) -> bool {
     matches!(HISTORY.borrow().overflow, Some((last, _)) if last == key)
-}
-
-/// Notes inputs that showed only when one of these functions ran.
-pub fn learn(functions: &[Oid], inputs: Inputs) {
-    let learned = &mut HISTORY.borrow_mut().learned;
-    (functions.iter()).for_each(|&function| *learned.entry(function).or_default() |= inputs);
-}
-
-pub fn learned(function: Oid) -> Inputs {
-    HISTORY
-        .borrow()
-        .learned
-        .get(&function)
-        .copied()
-        .unwrap_or_default()
 }
 
 /// Whether this backend's plans, where it has any, have the [`Findings::packed_constants`] of an entry.
@@ -230,10 +211,12 @@ pub fn agrees_with(constants: &[u8]) -> bool {
     let history = HISTORY.borrow();
     let pairs = constants.as_chunks::<8>().0.as_chunks::<2>().0.iter();
     let mut constants = pairs.map(|pair| pair.map(u64::from_le_bytes));
-    constants.all(|[key, origin]| match history.records.get(&Key(key)) {
-        Some(record) => record.own_origin() == Some(origin) && record.found.refusal.is_none(),
-        None => history.overflow.is_none(),
-    })
+    constants.all(
+        |[key, origin]| match history.records.get(&StatementId(key)) {
+            Some(record) => record.own_origin() == Some(origin) && record.found.refusal.is_none(),
+            None => history.overflow.is_none(),
+        },
+    )
 }
 
 /// For a change that this backend hears of, even one of its own that is then rolled back.
@@ -256,7 +239,7 @@ pub fn is_outdated() -> bool {
 
 /// Drops this backend's saved plans if one may keep something that has since been changed, which
 /// PostgreSQL does not always notice. In one old session that is a known flaw; stored, it would
-/// reach every other. The backend has read all messages up to `epoch` of the catalog clock.
+/// reach every other. The backend has read all messages up to `epoch` of the catalog epoch.
 pub fn drop_outdated_plans(epoch: u64) {
     static CHECKED_AT: Local<Cell<u64>> = Local::new(Cell::new(0));
     let is_unchanged =

@@ -6,12 +6,14 @@ use std::rc::Rc;
 use query_cache_core::versions::Object;
 use rustc_hash::FxHashSet;
 
-use super::{Findings, Subject as Visited, literals};
+use super::memo::{Subject as Visited, remembered};
+use super::{Findings, literals};
 use crate::pg::bodies::{self, Call, Inlined};
-use crate::pg::tree::{Expression, Flow, Item, Obstacle, SessionValue, Stop, Visitor};
-use crate::pg::{Oid, catalog, invalidation, is_builtin};
+use crate::pg::session::SessionValue;
+use crate::pg::{Expression, Oid, catalog, invalidation, is_builtin};
 use crate::query::Inputs;
 use crate::query::facts::{self, Facts, Subject};
+use crate::query::walker::{self, Flow, Item, Stop, Visitor};
 use crate::reason::{Cause, Reason};
 
 /// More than any one function is made of, and few enough for the stack.
@@ -50,12 +52,29 @@ pub struct Inspector {
     depth: usize,
     /// Whether calls are looked up among those already inspected, which is not safe from recursion.
     recalls: bool,
-    fingerprint: Vec<u8>,
+    serialized: Vec<u8>,
     stopped: Option<Reason>,
 }
 
 pub fn uses(what: impl std::fmt::Display) -> Reason {
     Cause::Mislabelled.of(format!("its body uses {what}"))
+}
+
+/// What the planner may put in the place of a call: the defaults of its arguments, and its body.
+pub fn of_call(function: Oid, call: Option<Expression>) -> Rc<Findings> {
+    of_analysed_call(function, call.map(Call::new))
+}
+
+fn of_analysed_call(function: Oid, call: Option<Call>) -> Rc<Findings> {
+    let subject = Visited::Call(function, call.map_or(Vec::new(), Call::signature));
+    remembered(subject, || Inspector::run(|it| it.expand(function, call)))
+}
+
+/// What making a value of a domain runs.
+pub fn of_checks(domain: Oid) -> Rc<Findings> {
+    remembered(Visited::Checks(domain), || {
+        Inspector::run(|it| it.checks(domain))
+    })
 }
 
 impl Inspector {
@@ -76,8 +95,8 @@ impl Inspector {
     }
 
     /// What tells the trees walked so far from any others.
-    pub fn fingerprint_so_far(&self) -> &[u8] {
-        &self.fingerprint
+    pub fn serialized_so_far(&self) -> &[u8] {
+        &self.serialized
     }
 
     fn walk(&mut self, tree: Expression, place: Place) -> Inspected {
@@ -86,7 +105,7 @@ impl Inspector {
         }
         let outer = std::mem::replace(&mut self.place, place);
         self.depth += 1;
-        let walked = tree.walk(self).map(drop);
+        let walked = walker::walk(tree, self).map(drop);
         self.depth -= 1;
         self.place = outer;
         walked.map_err(|Stop| self.stopped.take().unwrap_or(Cause::Unreviewed.into()))
@@ -286,7 +305,7 @@ impl Inspector {
         }
         match facts.is_expanded {
             true if self.recalls => {
-                let known = super::of_analysed_call(oid, call);
+                let known = of_analysed_call(oid, call);
                 (known.types.iter()).try_for_each(|&oid| self.data_type(oid).map(drop))?;
                 self.found.add(&known);
                 Ok(())
@@ -322,8 +341,8 @@ impl Inspector {
             Item::Session(SessionValue::SessionUser) => Err(uses("session_user")),
             Item::Session(SessionValue::Database) => Err(uses("current_catalog")),
             Item::Session(SessionValue::Schema) => Err(uses("current_schema")),
-            Item::Obstacle(Obstacle::Writes) => Err(uses("a statement other than SELECT")),
-            Item::Obstacle(obstacle) => Err(Cause::from(obstacle).into()),
+            Item::Ineligible(Cause::Writes) => Err(uses("a statement other than SELECT")),
+            Item::Ineligible(cause) => Err(cause.into()),
             Item::UserObject { schema } => {
                 self.found.objects.insert(Object::Definition(schema));
                 self.found.schemas.insert(schema);
@@ -336,8 +355,8 @@ impl Inspector {
 }
 
 impl Visitor for Inspector {
-    fn fingerprint(&mut self) -> &mut Vec<u8> {
-        &mut self.fingerprint
+    fn serialized(&mut self) -> &mut Vec<u8> {
+        &mut self.serialized
     }
 
     fn visit(&mut self, item: Item<'_>) -> Flow {

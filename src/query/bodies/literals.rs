@@ -1,7 +1,7 @@
 //! The literals in a body, which PostgreSQL converts once and then keeps as constants.
 
 use crate::pg::{Oid, catalog, is_builtin};
-use crate::query::{Inputs, compiled};
+use crate::query::{Inputs, implicit};
 use crate::reason::{Cause, Reason};
 
 const CLOCK_WORDS: [&str; 4] = ["now", "today", "tomorrow", "yesterday"];
@@ -14,7 +14,7 @@ pub fn check(data_type: Oid, source: &[u8]) -> Result<(), Reason> {
         .iter()
         .try_for_each(|&part| check(part, source))?;
     if !found.parts.is_empty()
-        || !compiled::data_type(data_type, &found).contains(Inputs::UNPARSABLE)
+        || !implicit::data_type(data_type, &found).contains(Inputs::UNPARSABLE)
     {
         return Ok(());
     }

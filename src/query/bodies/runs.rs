@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use super::history::{self, Key};
+use super::history::{self, StatementId};
 use super::inspector::{Inspected, Inspector};
-use super::{Context, Findings, declarations};
+use super::{Environment, Findings, declarations};
 use crate::pg::bodies::{Compiled, Statement, Step};
 use crate::pg::{Oid, catalog};
 use crate::query::facts::{self, Subject};
@@ -12,7 +12,7 @@ use crate::reason::Cause;
 
 struct Run {
     function: Compiled,
-    contexts: Vec<Context>,
+    environments: Vec<Environment>,
     /// By their numbers.
     statements: Vec<Option<Statement>>,
 }
@@ -30,18 +30,18 @@ impl Runs {
 
     /// Whether [`Runs::note_call`] may have something new to hear.
     #[inline]
-    pub fn needs_context(&mut self, function: &Compiled) -> bool {
-        facts::may_change_context() || self.find(function).is_none()
+    pub fn needs_environment(&mut self, function: &Compiled) -> bool {
+        facts::may_change_environment() || self.find(function).is_none()
     }
 
-    /// False if the function has run in this context before.
-    pub fn note_call(&mut self, function: &Compiled, context: Context) -> bool {
+    /// False if the function has run in this environment before.
+    pub fn note_call(&mut self, function: &Compiled, environment: Environment) -> bool {
         match self.find(function) {
-            Some(run) if run.contexts.contains(&context) => return false,
-            Some(run) => run.contexts.push(context),
+            Some(run) if run.environments.contains(&environment) => return false,
+            Some(run) => run.environments.push(environment),
             None => self.0.push(Run {
                 function: function.clone(),
-                contexts: vec![context],
+                environments: vec![environment],
                 statements: Vec::new(),
             }),
         }
@@ -83,7 +83,7 @@ impl Runs {
             let mut printed = BTreeSet::new();
             for &statement in run.statements.iter().flatten() {
                 run.function.steps(statement, &mut |step| match step {
-                    Step::Runs(text) => keys.push(Key::of_text(text)),
+                    Step::Runs(text) => keys.push(StatementId::of_text(text)),
                     Step::Converts(from, to) => _ = conversions.insert((from, to)),
                     Step::Prints(data_type) => _ = printed.insert(data_type),
                     Step::Reports => findings.refuse(Cause::Notice),
@@ -94,18 +94,18 @@ impl Runs {
             let types = types.map(|variable| facts::about(Subject::Type(variable.data_type)));
             let objects: Vec<_> = types.flat_map(|facts| facts.objects.clone()).collect();
             history::depend_on_variables(&keys, &objects);
-            for (&context, &key) in
-                (run.contexts.iter()).flat_map(|c| keys.iter().map(move |k| (c, k)))
+            for (&environment, &key) in
+                (run.environments.iter()).flat_map(|c| keys.iter().map(move |k| (c, k)))
             {
-                history::add_run((key, context), true, caller, findings);
+                history::add_run((key, environment), true, caller, findings);
             }
             let between = Inspector::run(|it| {
                 printed.into_iter().try_for_each(|oid| it.prints(oid))?;
                 (conversions.into_iter())
                     .try_for_each(|(from, to)| assign(it, from, to, &findings.types))
             });
-            (run.contexts.iter())
-                .for_each(|context| findings.add_run(&between, context.role, caller));
+            (run.environments.iter())
+                .for_each(|environment| findings.add_run(&between, environment.role, caller));
         }
     }
 }

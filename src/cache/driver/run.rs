@@ -1,0 +1,102 @@
+//! What `ExecutorRun` does at each fetch: it sends a hit's rows, or captures those of a miss.
+
+use crate::cache::admission::Decision;
+use crate::cache::context::{CONTEXT, Running};
+use crate::cache::hit::{Hit, RowsFrom};
+use crate::cache::miss::Miss;
+use crate::cache::report::status::{Serial, Status};
+use crate::cache::watch;
+use crate::pg::executor::{Executor, Next, Run};
+use crate::pg::pause;
+use crate::pg::receiver::SendingTime;
+use crate::query::Inputs;
+
+pub fn run(executor: Executor, next: Run) -> Next {
+    match CONTEXT.take(executor) {
+        Some(Running::Hit(mut hit, serial)) => {
+            let Err(cause) = hit.check_before_fetch(next) else {
+                hit.run(next);
+                keep_hit(executor, hit, serial);
+                return Next::Called;
+            };
+            CONTEXT
+                .statuses
+                .revise(serial, Status::Bypass(cause.into()));
+            interrupt(Some(executor));
+            Next::Call
+        }
+        Some(Running::Miss(miss, serial)) => {
+            // Only a body can change what the other portals depend on.
+            if miss.inputs().contains(Inputs::BODY) {
+                interrupt(Some(executor));
+            }
+            CONTEXT.statuses.revise(serial, run_miss(*miss, next));
+            Next::Called
+        }
+        Some(Running::Timed(timed)) => {
+            interrupt(Some(executor));
+            timed.run(executor, next);
+            Next::Called
+        }
+        None => {
+            interrupt(Some(executor));
+            Next::Call
+        }
+    }
+}
+
+/// Runs the real plan, and stores the result if this one fetch takes it to its end.
+#[inline(never)]
+fn run_miss(mut miss: Miss, next: Run) -> Status {
+    pause::at("before_run");
+    let inputs = miss.inputs();
+    match miss.decide() {
+        decision @ (None | Some(Decision::Skip(_))) => {
+            watch::run_unchecked(inputs, || miss.run_uncaptured(next));
+            miss.finish_uncaptured(decision)
+        }
+        Some(decision) => {
+            let sending = SendingTime::default();
+            let (captured, seen) = watch::run(inputs, || miss.capture(next, &sending));
+            let found = seen.check(inputs, miss.functions());
+            miss.finish(captured, found, decision)
+        }
+    }
+}
+
+/// Prepares the open portals for something else that is about to run, which may change any setting
+/// or definition, or ask which row they are on. `by` is its executor, if it has one.
+#[inline]
+pub fn interrupt(by: Option<Executor>) {
+    #[cold]
+    fn interrupt_all(by: Option<Executor>) {
+        let mut hits = Vec::new();
+        CONTEXT.for_each_running(|executor, running| match running {
+            Running::Hit(hit, _) => hits.extend(hit.interrupt().then_some(executor)),
+            Running::Miss(miss, _) => miss.interrupt(),
+            Running::Timed(_) => {}
+        });
+        for executor in hits {
+            match CONTEXT.take(executor) {
+                Some(Running::Hit(mut hit, serial)) => {
+                    if hit.prepare_for(by) == RowsFrom::Entry {
+                        keep_hit(executor, hit, serial);
+                    }
+                }
+                Some(other) => CONTEXT.put_back(executor, other),
+                None => {}
+            }
+        }
+    }
+    if CONTEXT.is_any_running() {
+        interrupt_all(by);
+    }
+}
+
+#[inline]
+fn keep_hit(executor: Executor, mut hit: Hit, serial: Serial) {
+    match hit.take_restart() {
+        true => CONTEXT.keep(executor, Running::Hit(hit, serial)),
+        false => CONTEXT.put_back(executor, Running::Hit(hit, serial)),
+    }
+}

@@ -1,0 +1,201 @@
+//! What `ExecutorStart` does: it looks the statement up, and starts a hit, a miss or a bypass.
+
+use query_cache_core::hint::{Hints, Malformed};
+
+use crate::cache::context::{CONTEXT, Running};
+use crate::cache::execution::Execution;
+use crate::cache::hit::Hit;
+use crate::cache::lookup::{self, Found, Missed, Purpose, Valid};
+use crate::cache::miss::Miss;
+use crate::cache::report::advisor::Timed;
+use crate::cache::report::status::Status;
+use crate::cache::{admission, catalog, nested, sharing, watch};
+use crate::pg::executor::portal::Portal;
+use crate::pg::executor::{self, Executor, Next, Start};
+use crate::pg::plan::Annotation;
+use crate::pg::{self, pause};
+use crate::query::{HintOptions, PlanData, Statement};
+use crate::reason::{Cause, Reason};
+use crate::shared;
+
+/// Whether [`start`] has nothing to do, which is all that a write pays. It cannot fail.
+#[inline(always)]
+pub fn is_unconcerned(executor: Executor) -> bool {
+    !executor.is_select() && !CONTEXT.is_watching()
+}
+
+#[inline]
+pub fn start(executor: Executor, next: Start) -> Next {
+    CONTEXT.explain.with(|params| params.keep_from(executor));
+    if CONTEXT.is_watching() {
+        nested::note_start(executor);
+    }
+    let Some(wrapper) = executor.plan().as_wrapper() else {
+        if let Some(cause) = executor.plan().annotation(Annotation::Bypass) {
+            CONTEXT.statuses.record_unkeyed(Cause::ALL[cause as usize]);
+        } else if executor.is_prepared_select() && is_clients_portal() && catalog::is_installed() {
+            report_bypass(Cause::OldPlan.into());
+        }
+        return Next::Call;
+    };
+    let is_portals = executor.is_portal_select();
+    if is_portals && wrapper.real().is_none() {
+        // Its locks were taken for this one run.
+        executor::discard_saved_plan();
+    }
+    // EXPLAIN EXECUTE borrows the plan of a prepared statement, and runs it without a portal.
+    if is_portals
+        && is_clients_portal()
+        && next.is_plain()
+        && !CONTEXT.is_watching()
+        && catalog::is_installed()
+    {
+        let gate = PlanData(wrapper.data()).gate();
+        let cause = match gate.is_admitted || CONTEXT.has_execute_hints() {
+            true => admission::forced_bypass_cause(),
+            false => admission::bypass_cause(gate),
+        };
+        let Some(cause) = cause else {
+            let portal = Portal::active();
+            return start_admitted(
+                Execution {
+                    executor,
+                    portal,
+                    wrapper,
+                    gate,
+                },
+                next,
+            );
+        };
+        CONTEXT.statuses.record_unkeyed(cause);
+    }
+    executor.set_plan(executor.real_plan(wrapper));
+    Next::Call
+}
+
+/// Whether the active portal's rows go to the client. `CREATE TABLE AS EXECUTE`, and `EXECUTE` in a
+/// function, run the client's prepared statement in a portal just like that of its own `EXECUTE`.
+#[inline]
+fn is_clients_portal() -> bool {
+    !Portal::active().is_of_execute() || CONTEXT.execute.is_some()
+}
+
+#[inline]
+fn start_admitted(execution: Execution, next: Start) -> Next {
+    shared::apply_reload();
+    pause::at("before_lookup");
+    match CONTEXT.execute_hints() {
+        None => look_up(&execution, None, next),
+        Some(hints) => start_hinted(execution, hints, next),
+    }
+}
+
+/// For an `EXECUTE` with hints of its own.
+#[inline(never)]
+fn start_hinted(mut execution: Execution, hints: Result<Hints, Malformed>, next: Start) -> Next {
+    execution.gate.hint = hints.as_ref().map_or(Some(true), |hints| hints.mode);
+    match (admission::bypass_cause(execution.gate), hints) {
+        (Some(cause), _) => start_bypass(&execution, cause.into(), next),
+        (None, Err(malformed)) => start_bypass(&execution, malformed.into(), next),
+        (None, Ok(hints)) => look_up(&execution, Some(HintOptions::of(&hints)), next),
+    }
+}
+
+/// `options` replace the statement's own.
+#[inline(never)]
+fn look_up(execution: &Execution, options: Option<HintOptions>, next: Start) -> Next {
+    let Execution {
+        executor,
+        portal,
+        wrapper,
+        gate,
+    } = execution;
+    let mut statement = match execution.statement() {
+        Ok(statement) => statement,
+        Err(reason) => return start_bypass(execution, reason, next),
+    };
+    statement.options = options.unwrap_or(statement.options);
+    let (params, snapshot) = (executor.params(), executor.snapshot());
+    let found = match wrapper.real() {
+        // The planner may drop a table from a query, and its check with it, so only the real plan
+        // can say which error is due.
+        None if portal.is_named() || !wrapper.plan.is_readable() => Found::NeedsPlan,
+        plan => match lookup::look_up(&statement, params, snapshot, plan, Purpose::Serve) {
+            Found::Miss(missed) => sharing::share(missed, &statement, *gate),
+            found => found,
+        },
+    };
+    match found {
+        Found::Hit(valid) => start_hit(execution, &statement, valid, next),
+        Found::Miss(missed) => start_miss(execution, &statement, *missed, next),
+        Found::NeedsPlan => plan_after_all(execution, options, next),
+        Found::Bypass(reason) => start_bypass(execution, reason, next),
+    }
+}
+
+#[inline]
+fn start_hit(execution: &Execution, statement: &Statement, valid: Valid, next: Start) -> Next {
+    let (hit, status) = Hit::start(execution, statement, valid, next);
+    let serial = CONTEXT.statuses.record(status);
+    CONTEXT.keep(execution.executor, Running::Hit(hit, serial));
+    Next::Called
+}
+
+#[inline(never)]
+fn start_miss(execution: &Execution, statement: &Statement, missed: Missed, next: Start) -> Next {
+    let (executor, plan, started) = (execution.executor, missed.plan, pg::now_us());
+    executor.set_plan(plan);
+    let ((), seen) = watch::run(statement.inputs, || next.call(executor));
+    let found = seen.check(statement.inputs, &statement.guarded_functions);
+    match Miss::new(execution, statement, missed, found, started) {
+        Ok(miss) => {
+            let status = Status::unstored(Cause::Unfinished, None);
+            let serial = CONTEXT.statuses.record(status);
+            CONTEXT.keep(executor, Running::Miss(Box::new(miss), serial));
+        }
+        Err(reason) => {
+            admission::record_bypass(execution.gate, plan);
+            report_bypass(reason);
+        }
+    }
+    Next::Called
+}
+
+/// Plans a query whose planning was deferred. The second lookup has a plan, so it is the last.
+#[cold]
+fn plan_after_all(execution: &Execution, options: Option<HintOptions>, next: Start) -> Next {
+    let plan = execution.executor.plan_now(execution.wrapper);
+    let Some(wrapper) = plan.as_wrapper() else {
+        execution.executor.set_plan(plan);
+        return Next::Call;
+    };
+    look_up(
+        &Execution {
+            wrapper,
+            ..*execution
+        },
+        options,
+        next,
+    )
+}
+
+#[inline(never)]
+fn start_bypass(execution: &Execution, reason: Reason, next: Start) -> Next {
+    let (executor, timed) = (execution.executor, Timed::if_worthwhile(&reason, execution));
+    report_bypass(reason);
+    executor.set_plan(executor.real_plan(execution.wrapper));
+    let Some(timed) = timed else {
+        return Next::Call;
+    };
+    next.call(executor);
+    CONTEXT.keep(executor, Running::Timed(timed));
+    Next::Called
+}
+
+#[inline(never)]
+fn report_bypass(reason: Reason) {
+    if reason.cause == Cause::OldPlan {
+        executor::discard_saved_plan();
+    }
+    CONTEXT.statuses.record_bypass(reason);
+}

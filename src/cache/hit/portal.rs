@@ -1,0 +1,189 @@
+//! Keeps a hit's portal right while other statements run.
+//!
+//! Before the first of them, the portal gets what it would have without the cache: a started real
+//! plan, on the row that the client is on.
+
+use pgrx::PgSqlErrorCode::ERRCODE_INVALID_CURSOR_STATE;
+use query_cache_core::versions::{Object, SlotId, Stamp};
+
+use super::cached::{Hit, Real};
+use crate::disk;
+use crate::pg::cached_scan::takeover;
+use crate::pg::catalog::Kind;
+use crate::pg::executor::{Executor, Run};
+use crate::pg::plan::nodes;
+use crate::pg::{Oid, catalog, compat, invalidation, report, session};
+use crate::query::Inputs;
+use crate::reason::Cause;
+use crate::shared::versions;
+use crate::standby::RecoveryState;
+use crate::writes::OwnWrites;
+
+/// Where a portal's remaining rows come from.
+#[derive(Clone, Copy, PartialEq)]
+pub enum RowsFrom {
+    Entry,
+    /// The cache has no further part in the statement.
+    Plan,
+}
+
+impl Hit {
+    /// For the fetch that is beginning. An error is why its rows come from the real plan after all,
+    /// which has then been started.
+    #[inline]
+    pub fn check_before_fetch(&mut self, next: Run) -> Result<(), Cause> {
+        // A named portal does not listen for calls, as it may stay open for long.
+        let is_same = || self.real == Real::NotStarted || self.key_still_holds();
+        if self.has_fetched || (self.is_undisturbed() && is_same() && !self.is_damaged()) {
+            Ok(())
+        } else {
+            self.reconsider(next)
+        }
+    }
+
+    #[inline]
+    fn is_damaged(&self) -> bool {
+        (self.buffers.on_disk.as_ref()).is_some_and(disk::Found::is_damaged)
+    }
+
+    #[cold]
+    fn reconsider(&mut self, next: Run) -> Result<(), Cause> {
+        let is_damaged = self.is_damaged();
+        // Only a plan that was started before another session's change takes it as PostgreSQL's would.
+        let is_same = !is_damaged
+            && self.key_still_holds()
+            && (self.real != Real::Started || self.changed_definitions().next().is_none())
+            && (!self.was_interrupted
+                || OwnWrites::now().is_ok_and(|own| !own.has_catalog_changes()));
+        // A function that fetches can change a setting between two fetches, and no hook sees that.
+        let may_change = self.was_interrupted
+            && self.is_partial(next)
+            && !nodes::computes_all_at_once(self.execution.executor.plan());
+        if is_same && !may_change {
+            return Ok(());
+        }
+        if self.can_start_real() {
+            self.start_real();
+        }
+        if self.real != Real::Started {
+            return Ok(());
+        }
+        Err(match is_damaged {
+            true => Cause::Invalidated,
+            false => Cause::Reconfigured,
+        })
+    }
+
+    /// Notes that something else is about to run. True if [`Hit::prepare_for`] has work to do.
+    pub fn interrupt(&mut self) -> bool {
+        self.was_interrupted = true;
+        self.execution.portal.is_ready() && (self.real == Real::NotStarted || self.is_on_a_row())
+    }
+
+    fn is_on_a_row(&self) -> bool {
+        self.has_fetched && !self.execution.portal.is_at_end()
+    }
+
+    /// Brings the real plan to where the client is, while nothing has changed yet. `by` is the
+    /// executor that is about to run.
+    pub fn prepare_for(&mut self, by: Option<Executor>) -> RowsFrom {
+        let (executor, portal) = (self.execution.executor, self.execution.portal);
+        let asks_for_row = by.is_some_and(|by| nodes::is_current_of(by, portal.name()));
+        // Only a utility command can notice a portal that has sent all of its rows. And the planner
+        // may be running a function that has settings of its own, before the statement itself runs.
+        let can_wait =
+            by.is_some() && !asks_for_row && (portal.is_at_end() || !self.key_still_holds());
+        if !portal.is_ready() || can_wait {
+            return RowsFrom::Entry;
+        }
+        if self.can_start_real() {
+            portal.enter(executor, || self.start_real());
+        } else if self.real == Real::NotStarted {
+            self.real = Real::Unavailable;
+        }
+        if self.real == Real::Unavailable
+            || !self.is_on_a_row()
+            || nodes::computes_all_at_once(executor.plan())
+        {
+            return RowsFrom::Entry;
+        }
+        // The query's functions must not run with the rights of a SECURITY DEFINER function.
+        let (may_run, position) = (session::role() == self.role, self.position.get());
+        if may_run && self.real == Real::Started && self.has_same_meaning() {
+            if portal.enter(executor, || position.catch_up(executor)) {
+                return RowsFrom::Plan;
+            }
+            self.real = Real::Diverged;
+        }
+        if asks_for_row && !(may_run && portal.enter(executor, || position.find_row(executor))) {
+            report::fail(
+                ERRCODE_INVALID_CURSOR_STATE,
+                format!(
+                    "cursor \"{}\" is on a cached row that does not identify one row of the table",
+                    catalog::to_utf8(portal.name())
+                ),
+                "Select FOR UPDATE, or include a unique key in the result.",
+            );
+        }
+        RowsFrom::Entry
+    }
+
+    fn changed_definitions(&self) -> impl Iterator<Item = SlotId> {
+        (self.buffers.entry.stamps.iter())
+            .filter(|&&stamp| Stamp(stamp).slot().is_catalog() && !versions::is_current(stamp))
+            .map(|&stamp| Stamp(stamp).slot())
+    }
+
+    /// Whether the query still means what it did at the lookup. The lock on a table allows only
+    /// changes that leave its meaning alone, such as ANALYZE, unless it gains or loses a child.
+    fn has_same_meaning(&self) -> bool {
+        let recovery = RecoveryState::now();
+        let is_of_lone_table = |slot| {
+            self.execution.wrapper.plan.relations().any(|(_, oid, _)| {
+                recovery.slot_of(Object::Definition(oid)) == slot
+                    && catalog::relation(oid).is_some_and(|it| !it.has_children)
+            })
+        };
+        // As the planner would on its first lock.
+        invalidation::catch_up();
+        self.changed_definitions().all(is_of_lone_table)
+    }
+
+    /// Whether the real plan can be made and started as it would have been at the lookup.
+    fn can_start_real(&self) -> bool {
+        if self.real != Real::NotStarted || !self.has_same_meaning() {
+            return false;
+        }
+        let wrapper = self.execution.wrapper;
+        let Ok(statement) = self.execution.statement() else {
+            return false;
+        };
+        let may_call = |&function: &Oid| {
+            catalog::exists(function) && compat::may_execute_as(self.role, function)
+        };
+        // The planner checks the privileges on views itself, and resolves the names in a body.
+        let may_plan = || {
+            let is_view =
+                |(_, oid, _)| catalog::relation(oid).is_some_and(|it| it.kind == Kind::View);
+            (!statement.inputs.contains(Inputs::BODY) || self.key_still_holds())
+                && (!wrapper.plan.relations().any(is_view)
+                    || session::as_role(self.role, || wrapper.plan.is_readable()))
+        };
+        (wrapper.real().is_some() || may_plan()) && statement.guarded_functions.iter().all(may_call)
+    }
+
+    fn start_real(&mut self) {
+        let executor = self.execution.executor;
+        session::as_role(self.role, || {
+            let real = executor.real_plan(self.execution.wrapper);
+            takeover::restart(executor, self.execution.portal, real);
+        });
+        (self.real, self.was_restarted) = (Real::Started, true);
+    }
+
+    /// Whether the executor's memory has been replaced since the last call.
+    #[inline]
+    pub fn take_restart(&mut self) -> bool {
+        std::mem::take(&mut self.was_restarted)
+    }
+}

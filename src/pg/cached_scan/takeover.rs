@@ -1,0 +1,93 @@
+//! Hands an open portal over from the cached scan to its real plan, on the row that the client is on.
+
+use std::ptr::null_mut;
+
+use pgrx::pg_sys;
+
+use crate::pg::executor::portal::Portal;
+use crate::pg::executor::{Executor, Run};
+use crate::pg::patches::permission_hook::Unaudited;
+use crate::pg::plan::Plan;
+use crate::pg::position::Position;
+use crate::pg::tuples::{Row, Tuple};
+use crate::pg::wait::timeouts::Suspended;
+use crate::pg::{compat, list, receiver};
+
+/// Moves the executor of the active `portal` from the scan node to the real plan, under the same
+/// snapshot. Other extensions have seen the statement start, and do not see it again. The table
+/// privileges were checked then, too.
+pub fn restart(executor: Executor, portal: Portal, real: Plan) {
+    // SAFETY: a second executor like the first, in the portal's memory. Once it has started, the
+    // two descriptors trade contents, so that the portal's own has the new one and the old one ends.
+    unsafe {
+        let desc = executor.0;
+        let mut plan = *real.get();
+        compat::waive_privileges(&mut plan);
+        let other = pg_sys::CreateQueryDesc(
+            list::allocate(plan),
+            (*desc).sourceText,
+            (*desc).snapshot,
+            null_mut(),
+            (*desc).dest,
+            (*desc).params,
+            (*desc).queryEnv,
+            0,
+        );
+        let unaudited = Unaudited::begin();
+        pg_sys::standard_ExecutorStart(other, 0);
+        drop(unaudited);
+        desc.swap(other);
+        (*portal.0).tupDesc = (*desc).tupDesc;
+        pg_sys::standard_ExecutorFinish(other);
+        pg_sys::standard_ExecutorEnd(other);
+        pg_sys::FreeQueryDesc(other);
+    }
+}
+
+impl Position {
+    /// Runs the real plan for as many rows as have been sent. True if they were the same rows.
+    pub fn catch_up(self, executor: Executor) -> bool {
+        self.rows == 0 || run(executor, self.rows, |_| ()) == self
+    }
+
+    /// Puts the real plan on the row that equals the current one. False unless exactly one does.
+    pub fn find_row(self, executor: Executor) -> bool {
+        let (mut matches, mut place) = (0, 0);
+        run(executor, 0, |other| {
+            if other.current == self.current {
+                (matches, place) = (matches + 1, other.rows);
+            }
+        });
+        matches == 1 && run(executor, place, |_| ()).current == self.current
+    }
+}
+
+/// The time belongs to fetches that are over, and not to the statement that is waiting to run.
+fn run(executor: Executor, count: u64, mut see: impl FnMut(Position)) -> Position {
+    let _timeouts = Suspended::new();
+    let (mut position, mut tuple) = (Position::default(), Vec::new());
+    rerun(executor, count, &mut |row| {
+        tuple.clear();
+        row.append_to(&mut tuple, usize::MAX);
+        position = position.after(Tuple(&tuple));
+        see(position);
+    });
+    position
+}
+
+/// Runs the real plan from its start for `count` rows (0: all), which only `see` gets.
+fn rerun(executor: Executor, count: u64, see: &mut dyn FnMut(&Row)) {
+    // SAFETY: the executor has started on a SELECT, and each fetch sets the receiver anew. The zero
+    // says that more runs may follow, and a count keeps the plan serial, as a fetch in parts is.
+    unsafe {
+        pg_sys::ExecutorRewind(executor.0);
+        (*executor.0).dest = pg_sys::None_Receiver;
+        let run = Run::new(
+            compat::raw::standard_ExecutorRun,
+            pg_sys::ScanDirection::ForwardScanDirection,
+            if count == 0 { u64::MAX } else { count },
+            std::mem::zeroed(),
+        );
+        receiver::run_tapped(executor, run, &Default::default(), see);
+    }
+}
