@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::pg::{Oid, catalog};
 
 macro_rules! causes {
-    ($($name:ident $label:literal $words:literal,)*) => {
+    ($($name:ident $counter:literal $words:literal,)*) => {
         /// A kind of reason. In its words, `{}` stands for the function, table or setting at fault.
         #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
         pub enum Cause { $($name,)* }
@@ -17,8 +17,8 @@ macro_rules! causes {
             pub const ALL: &[Cause] = &[$(Cause::$name,)*];
 
             /// Its name among the counters.
-            pub fn label(self) -> &'static str {
-                match self { $(Cause::$name => $label,)* }
+            pub fn name(self) -> &'static str {
+                match self { $(Cause::$name => $counter,)* }
             }
 
             fn words(self) -> &'static str {
@@ -53,7 +53,7 @@ causes! {
     Volatile "volatile_function" "function {}() is volatile",
     Stable "stable_function" "function {}() is stable, and may read more than its arguments",
     Clock "clock" "{} depends on the current time",
-    Mislabelled "mislabelled_function" "a function is declared IMMUTABLE, but {}",
+    NotImmutable "mislabelled_function" "a function is declared IMMUTABLE, but {}",
     Language "function_language" "function {}() is written in a language whose code the cache cannot read",
     Unseen "unreadable_body" "the body of function {}() could not be analysed without an error or a wait",
     SavedConstants "saved_constants" "a function of the query keeps constants or declarations from when this session compiled it, which a new session may not share",

@@ -22,7 +22,7 @@ pub fn for_each(mut see: impl FnMut(&[u8], &Copied, &'static str)) {
     });
 }
 
-/// Drops every copy of the entries for which `is_meant` holds, dead or not, and returns how many.
+/// Drops every copy of the entries for which `is_meant` holds, valid or not, and returns how many.
 pub fn remove(mut is_meant: impl FnMut(&Copied) -> bool) -> u64 {
     let (store, mut dropped) = (&shared::get().store, FxHashSet::default());
     let mut consider = |hash, key: &[u8], entry: &Copied| {
@@ -39,7 +39,7 @@ pub fn remove(mut is_meant: impl FnMut(&Copied) -> bool) -> u64 {
     dropped.len() as u64
 }
 
-/// Drops the dead entries for which `is_meant` holds, and returns how many.
+/// Drops the invalid entries for which `is_meant` holds, and returns how many.
 pub fn sweep(mut is_meant: impl FnMut(&Copied) -> bool) -> u64 {
     remove(|entry| {
         !entry

@@ -9,7 +9,7 @@ use tempfile::TempDir;
 
 struct Fixture {
     directory: TempDir,
-    books: Books,
+    totals: Totals,
     slots: Vec<IndexSlot>,
 }
 
@@ -17,7 +17,7 @@ impl Fixture {
     fn new(size: u64) -> Self {
         let fixture = Fixture {
             directory: TempDir::new().unwrap(),
-            books: Books::default(),
+            totals: Totals::default(),
             slots: (0..8 * WAYS).map(|_| IndexSlot::default()).collect(),
         };
         fixture.tier().seed_ids(7);
@@ -28,7 +28,7 @@ impl Fixture {
     fn tier(&self) -> Tier<'_> {
         Tier {
             directory: self.directory.path(),
-            books: &self.books,
+            totals: &self.totals,
             slots: &self.slots,
             spare_bytes: &|| i64::MAX,
             now: || 1,

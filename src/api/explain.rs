@@ -34,7 +34,7 @@ fn explain(
     let forecast = statement::with_parsed(&sql, |parsed| match parsed {
         Parsed::Execute => report::fail(
             ERRCODE_FEATURE_NOT_SUPPORTED,
-            "query_cache.explain() does not take EXECUTE",
+            "query_cache.explain() does not support EXECUTE",
             "Set query_cache.explain to on, and run EXPLAIN EXECUTE.",
         ),
         parsed => Forecast::of(parsed, None),
@@ -42,7 +42,7 @@ fn explain(
     let forecast = forecast.unwrap_or_else(|count| {
         report::fail(
             ERRCODE_INVALID_PARAMETER_VALUE,
-            format!("query_cache.explain() takes one statement, not {count}"),
+            format!("query_cache.explain() must be given one statement, not {count}"),
             "Give it the text of one SELECT.",
         )
     });

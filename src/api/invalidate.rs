@@ -1,4 +1,4 @@
-//! Invalidation by hand. Raising a version kills the entries at once, with those being computed;
+//! Manual invalidation. Raising a version invalidates the entries at once, with those being computed;
 //! the sweep that follows only frees and counts them.
 
 use pgrx::PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE;
@@ -54,7 +54,10 @@ fn invalidate_tag(tag: Option<&[u8]>) -> i64 {
     if !(1..=MAX_TAG_BYTES).contains(&tag.len()) {
         report::fail(
             ERRCODE_INVALID_PARAMETER_VALUE,
-            format!("a tag has 1 to {MAX_TAG_BYTES} bytes, not {}", tag.len()),
+            format!(
+                "tag must be 1 to {MAX_TAG_BYTES} bytes long, not {}",
+                tag.len()
+            ),
             "Give the name that follows tag= in the hint.",
         );
     }
@@ -73,7 +76,7 @@ fn invalidate_entry(id: Option<i64>) -> i64 {
     let Ok(id @ 1..) = u64::try_from(super::required(id, "id")) else {
         report::fail(
             ERRCODE_INVALID_PARAMETER_VALUE,
-            "the id of an entry is above 0",
+            "entry ID must be greater than zero",
             "Take it from query_cache.entries() or query_cache.last_query().",
         );
     };

@@ -29,7 +29,10 @@ fn invalidate(root: Oid, wanted: &Json) -> u64 {
     let Some(layout) = layout_of(root) else {
         fail(
             ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
-            format!("{} is not tracked", catalog::relation_name(root)),
+            format!(
+                "relation \"{}\" is not tracked",
+                catalog::relation_name(root)
+            ),
             "Call query_cache.track() first, or invalidate all of it with query_cache.invalidate().",
         );
     };
@@ -47,7 +50,7 @@ fn invalidate(root: Oid, wanted: &Json) -> u64 {
                 Some(layout) => (
                     layout.hash,
                     description::region(wanted, &layout),
-                    Object::Totals(oid),
+                    Object::WholeTable(oid),
                 ),
                 None => (0, Region::everything(), Object::Definition(oid)),
             };

@@ -48,7 +48,7 @@ fn required<T>(argument: Option<T>, name: &str) -> T {
     argument.unwrap_or_else(|| {
         report::fail(
             ERRCODE_NULL_VALUE_NOT_ALLOWED,
-            format!("the argument \"{name}\" is NULL"),
+            format!("argument \"{name}\" must not be NULL"),
             "Check the expression that gives it.",
         )
     })

@@ -62,7 +62,7 @@ fn restore_function_policy<'a>(
     let [signature, policy] = labels::restored_row(trigger).unwrap_or_else(|| {
         report::fail(
             ERRCODE_E_R_I_E_TRIGGER_PROTOCOL_VIOLATED,
-            "a function policy is restored from a new row of two texts that are not NULL",
+            "restore_function_policy() must be fired for a new row of two text values that are not NULL",
             "Call query_cache.set_function_policy() instead.",
         )
     });
@@ -73,7 +73,7 @@ fn restore_function_policy<'a>(
         None => report::warn(
             ERRCODE_UNDEFINED_FUNCTION,
             format!(
-                "function {} does not exist, so its policy is not restored",
+                "function {} does not exist, skipping its policy",
                 catalog::to_utf8(&signature)
             ),
             "If it has a new name, call query_cache.set_function_policy() for that.",

@@ -15,7 +15,7 @@ fn track(table: pg_sys::Oid, columns: Names) {
     let Some(columns) = columns.0.into_iter().collect::<Option<Vec<_>>>() else {
         report::fail(
             ERRCODE_NULL_VALUE_NOT_ALLOWED,
-            "a column's name is NULL",
+            "column name must not be NULL",
             "Name each column to track.",
         );
     };

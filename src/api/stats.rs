@@ -134,7 +134,7 @@ fn bypass_counts() -> TableIterator<
         .flat_map(|(database, counts)| {
             Cause::ALL.iter().filter_map(move |&cause| {
                 let count = counts.get(Counter::Bypasses(cause));
-                (count > 0).then_some((database.into(), cause.label(), count))
+                (count > 0).then_some((database.into(), cause.name(), count))
             })
         });
     TableIterator::new(rows)

@@ -131,7 +131,7 @@ impl Listeners {
         let (effect, mut found) = observed.add_up();
         if self.errors.has_heard_of_one_by_chance() {
             found.refuse(
-                Cause::Mislabelled.of("it caught an error that its arguments did not cause"),
+                Cause::NotImmutable.of("it caught an error that its arguments did not cause"),
             );
         }
         if self.watch.depth > 0 {
@@ -164,7 +164,7 @@ pub(super) fn observe<R>(note: impl FnOnce(&mut Observed) -> R) -> Option<R> {
 
 #[inline]
 pub fn note_utility() {
-    observe(|seen| seen.effect = Some(Cause::Mislabelled.of("it ran a utility command")));
+    observe(|seen| seen.effect = Some(Cause::NotImmutable.of("it ran a utility command")));
 }
 
 fn on_call(function: &Compiled) {
@@ -223,7 +223,7 @@ fn read_report(report: &workers::Report) {
         }
         if report.is_refused.load(SeqCst) {
             let what = "in a parallel worker it was not shown to read only its arguments";
-            seen.found.refuse(Cause::Mislabelled.of(what));
+            seen.found.refuse(Cause::NotImmutable.of(what));
         }
         seen.found.inputs |= Inputs::from_bits_retain(report.inputs.load(SeqCst));
         seen.found.objects.extend(report.objects());

@@ -5,7 +5,7 @@
 //!    ^                   |                 |
 //!    +-------- hit ------+-----------------+
 //! ```
-//! An entry keeps its stamps wherever it is, and the reader judges it in the same way. Any fault
+//! An entry keeps its stamps wherever it is, and the reader validates it in the same way. Any fault
 //! here is a log line and a miss. [`restart`] carries both tiers over a clean shutdown.
 
 mod read;
@@ -36,7 +36,7 @@ pub fn tier() -> Tier<'static> {
     let disk = shared::disk::get();
     Tier {
         directory: Path::new(DIRECTORY),
-        books: &disk.fixed.books,
+        totals: &disk.fixed.totals,
         slots: disk.slots,
         spare_bytes: &spare_bytes,
         now: pg::now_us,
@@ -45,7 +45,7 @@ pub fn tier() -> Tier<'static> {
 
 #[inline]
 fn is_on() -> bool {
-    shared::disk::get().fixed.books.is_on()
+    shared::disk::get().fixed.totals.is_on()
 }
 
 /// What is free where the files are, beyond a margin and the room that WAL may need there.

@@ -132,7 +132,7 @@ fn promote(key: &Key, entry: &mut Copied) {
     counters::add(Counter::Evictions, inserted.evicted);
     counters::add(Counter::Invalidations, inserted.reclaimed);
     entry.header.hits = 0;
-    // It may have been dropped by hand while it was being read.
+    // It may have been dropped manually while it was being read.
     if !outbox.get(key.hash, &key.bytes, false, &mut Copied::default())
         && tier().find(key.hash).is_none()
     {
@@ -185,7 +185,7 @@ impl Stream {
         drop_faulty(&self.file.filed, error);
         report::fail(
             PgSqlErrorCode::ERRCODE_IO_ERROR,
-            format!("a cached result was damaged while it was being sent: {error}"),
+            format!("could not read the rest of a cached result from disk: {error}"),
             "Run the query again. It will be computed.",
         )
     }

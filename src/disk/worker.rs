@@ -1,4 +1,4 @@
-//! The background worker: it writes what is in the outbox, and removes dead and surplus files.
+//! The background worker: it writes what is in the outbox, and removes invalid and surplus files.
 
 use pgrx::pg_sys;
 use query_cache_core::disk::Description;
@@ -68,7 +68,7 @@ fn write_outbox() {
                 .inspect_err(log_failed_write)
                 .ok()
         });
-        // If it has gone, it was replaced or dropped by hand in the meantime.
+        // If it has gone, it was replaced or dropped manually in the meantime.
         if !outbox.remove(hash, id) {
             filed.flatten().inspect(|filed| _ = tier().doom(filed));
         }

@@ -20,9 +20,9 @@ unsafe fn with_text<R>(node: *const c_void, read: impl FnOnce(&[u8]) -> R) -> R 
     }
 }
 
-/// Whether the tree has a node whose label starts with one of these.
-pub fn has_node(tree: Expression<'_>, labels: &[&str]) -> bool {
-    let is_wanted = |node: &[u8]| labels.iter().any(|it| node.starts_with(it.as_bytes()));
+/// Whether the tree has a node whose name starts with one of these.
+pub fn has_node(tree: Expression<'_>, names: &[&str]) -> bool {
+    let is_wanted = |node: &[u8]| names.iter().any(|it| node.starts_with(it.as_bytes()));
     // SAFETY: an expression is a node.
     unsafe {
         with_text(tree.as_ptr().cast(), |text| {

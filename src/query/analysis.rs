@@ -191,7 +191,7 @@ impl Analysis {
         if facts.inputs.contains(Inputs::CLOCK) {
             self.clock = format!("{}()", facts.name);
         }
-        facts.label.clone().map_or(Ok(()), Err)?;
+        facts.not_immutable.clone().map_or(Ok(()), Err)?;
         self.merge(&facts)?;
         match facts.is_expanded {
             true => self.add(&bodies::of_call(oid, call)),

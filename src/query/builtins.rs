@@ -1,7 +1,7 @@
 //! The review of PostgreSQL's own functions and types: what each reads besides its arguments.
 //!
 //! A STABLE built-in is cached only if it is listed here. The settings named in the reasons are
-//! in every key; see `key.rs`. An IMMUTABLE one is cached unless it is listed as mislabelled, and
+//! in every key; see `key.rs`. An IMMUTABLE one is cached unless it is listed as misdeclared, and
 //! the test `every_risky_built_in_has_been_reviewed` fails when a major adds a likely one.
 
 use super::Inputs;
@@ -69,10 +69,10 @@ const REVIEWED: &[Group] = &[
     Group { inputs: Inputs::CLOCK, names: "now transaction_timestamp statement_timestamp" },
 ];
 
-/// By C symbol: those that read more than their label or their reviewed name says. The first three
+/// By C symbol: those that read more than their declared volatility or their reviewed name says. The first three
 /// take the zone's offset on today's date, the next three read the definitions of objects that the
 /// query does not name, and the last two read the server's timeline.
-const MISLABELLED: &str = "time_timetz timetz_zone timetz_at_local
+const MISDECLARED: &str = "time_timetz timetz_zone timetz_at_local
     pg_partition_root satisfies_hash_partition pg_indexam_progress_phasename
     pg_walfile_name pg_walfile_name_offset";
 
@@ -94,8 +94,8 @@ pub fn inputs_of(function: &Function) -> Option<Inputs> {
         .find(|group| lists(group.names, function.name.as_bytes()))
         .map(|group| group.inputs);
     let mut inputs = match function.volatility {
-        _ if lists(MISLABELLED, symbol) => None,
-        // Built-ins get relabelled, to be used in an index. Only among the functions that look for
+        _ if lists(MISDECLARED, symbol) => None,
+        // Built-ins get declared IMMUTABLE, to be used in an index. Only among the functions that look for
         // a default along the search path are there forms that are rightly IMMUTABLE.
         Volatility::Immutable => reviewed
             .filter(|inputs| {

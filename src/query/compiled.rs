@@ -24,8 +24,8 @@ pub fn function(oid: Oid, function: &Function) -> Result<Inputs, Reason> {
     let reviewed = match &function.code {
         Code::Aggregate => return Err(Cause::Unreviewed.into()),
         Code::Internal if is_builtin(oid) => builtins::inputs_of(function),
-        // Another name for a built-in, whose own label is the one that was reviewed. A more
-        // cautious label still counts.
+        // Another name for a built-in, whose own volatility is the one that was reviewed. A more
+        // cautious declaration still counts.
         Code::Internal => catalog::builtin_behind(function)
             .filter(|builtin| function.volatility <= builtin.volatility)
             .and_then(|builtin| builtins::inputs_of(&builtin)),
@@ -56,11 +56,12 @@ pub fn function(oid: Oid, function: &Function) -> Result<Inputs, Reason> {
 
 fn in_library(library: &[u8], function: &Function) -> Option<Inputs> {
     // An author who has thought about parallel workers has thought about the session's state.
-    let is_labelled = function.volatility == Volatility::Immutable && function.is_parallel_safe;
+    let is_declared_safe =
+        function.volatility == Volatility::Immutable && function.is_parallel_safe;
     match extensions::verdict(library, &function.source) {
         Verdict::Reads(inputs) => Some(inputs),
-        Verdict::AsLabelled => is_labelled.then(Inputs::empty),
-        Verdict::Unreviewed => is_labelled.then(|| libraries::with_any_setting(library)),
+        Verdict::AsDeclared => is_declared_safe.then(Inputs::empty),
+        Verdict::Unreviewed => is_declared_safe.then(|| libraries::with_any_setting(library)),
         Verdict::Refused => None,
     }
 }
@@ -128,7 +129,7 @@ const SEARCH_TEXT: &str =
     "*_byid *_byid_opt *to_tsvector *to_tsquery ts_headline* ts_lexize ts_match_tq ts_match_tt";
 
 /// Which parser and dictionaries a built-in calls can depend on a value, so all of them count. Their
-/// labels say nothing, as no query calls them by name.
+/// declarations say nothing, as no query calls them by name.
 fn text_search(symbol: &[u8]) -> Result<Inputs, Reason> {
     if !extensions::lists(SEARCH_TEXT, symbol) {
         return Ok(Inputs::empty());

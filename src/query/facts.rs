@@ -31,7 +31,7 @@ pub struct Facts {
     pub only_waits: bool,
     pub refusal: Option<Reason>,
     /// Why a function with a body may not be called from outside other bodies.
-    pub label: Option<Reason>,
+    pub not_immutable: Option<Reason>,
     /// Those of a function and its parts that are not built in, and whether a hit has loaded them.
     code: Vec<Oid>,
     is_loaded: Cell<bool>,
@@ -179,11 +179,11 @@ impl Explorer {
         if routine.is_definer || !routine.settings.is_empty() {
             MAY_CHANGE_ENVIRONMENT.set(true);
         }
-        let label = compiled::require_immutable(function);
+        let declared = compiled::require_immutable(function);
         if self.depth > 1 || routine.language == Language::Other {
-            label?;
+            declared?;
         } else {
-            self.facts.label = label.err();
+            self.facts.not_immutable = declared.err();
             self.facts.may_be_inlined = routine.may_be_inlined;
             self.facts.is_expanded |= routine.may_be_inlined;
         }

@@ -38,8 +38,11 @@ impl FunctionPolicy {
         FunctionPolicy::find(word).unwrap_or_else(|| {
             report::fail(
                 ERRCODE_INVALID_PARAMETER_VALUE,
-                format!("\"{}\" is not a function policy", catalog::to_utf8(word)),
-                "The policies are auto, never and trusted.",
+                format!(
+                    "unrecognized function policy \"{}\"",
+                    catalog::to_utf8(word)
+                ),
+                "Valid policies are auto, never and trusted.",
             )
         })
     }
@@ -79,7 +82,10 @@ pub(super) fn before_change(oid: Oid, policy: FunctionPolicy) {
             }
         };
         if let Some(hint) = hint {
-            let message = format!("the policy trusted has no effect on {}", function.name);
+            let message = format!(
+                "policy \"trusted\" has no effect on function {}",
+                function.name
+            );
             report::warn(ERRCODE_WARNING, message, hint);
         }
     }

@@ -11,7 +11,7 @@ use crate::pg::plan::Query;
 use crate::pg::{Oid, is_builtin, node_text};
 use crate::reason::{Cause, Reason};
 
-/// The flaws that [`require_uncalled`] judges.
+/// The flaws that [`require_uncalled`] checks.
 pub const FLAWS: Inputs = Inputs::UNCASTABLE
     .union(Inputs::UNCOMPARABLE)
     .union(Inputs::UNSUBSCRIPTABLE);

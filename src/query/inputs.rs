@@ -16,7 +16,7 @@ bitflags::bitflags! {
         const BODY = 1 << 6;
         const CLOCK = 1 << 7;
         const SETTING = 1 << 8;
-        /// The database's own functions, operators, labels or text search objects.
+        /// The database's own functions, operators, enums or text search objects.
         const CODE = 1 << 9;
         /// The configuration that `default_text_search_config` names.
         const SEARCH_CONFIGURATION = 1 << 10;

@@ -44,8 +44,8 @@ impl Policy {
         Policy::find(word).unwrap_or_else(|| {
             report::fail(
                 ERRCODE_INVALID_PARAMETER_VALUE,
-                format!("\"{}\" is not a table policy", catalog::to_utf8(word)),
-                "The policies are auto, always and never.",
+                format!("unrecognized table policy \"{}\"", catalog::to_utf8(word)),
+                "Valid policies are auto, always and never.",
             )
         })
     }
@@ -214,7 +214,7 @@ pub fn set(relation: Oid, policy: Policy) {
     );
 }
 
-/// Refuses a relation that can have no policy. For any other it ends, at commit, the entries and
+/// Refuses a relation that can have no policy. For any other it invalidates, at commit, the entries and
 /// saved plans that read it.
 fn before_change(oid: Oid) {
     let is_suitable = catalog::relation(oid).is_some_and(|relation| {

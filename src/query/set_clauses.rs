@@ -27,7 +27,7 @@ pub fn require_plain(function: &Function) -> Result<(), Reason> {
                 true => "a custom variable".into(),
                 false => catalog::to_utf8(&name),
             };
-            return Err(Cause::Mislabelled.of(format!("{}() sets {what}", function.name)));
+            return Err(Cause::NotImmutable.of(format!("{}() sets {what}", function.name)));
         }
     }
     Ok(())

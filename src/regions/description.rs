@@ -22,7 +22,7 @@ pub fn check_columns(description: &Json, table: Oid, layout: &Layout) {
     if let Some(name) = names.find(|name| layout.columns.iter().all(|column| column.name != **name))
     {
         let column = format!(
-            "column \"{}\" of {}",
+            "column \"{}\" of relation \"{}\"",
             to_utf8(name.as_bytes()),
             relation_name(table)
         );
@@ -76,7 +76,7 @@ fn alternatives(description: &Json) -> impl Iterator<Item = &[(CString, Json)]> 
         .iter()
         .map(|alternative| match alternative {
             Json::Object(keys) => keys.as_slice(),
-            _ => malformed("it must be an object, or an array of objects".into()),
+            _ => malformed("the value must be an object, or an array of objects".into()),
         })
 }
 

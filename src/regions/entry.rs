@@ -102,7 +102,7 @@ pub fn narrow(
             .keys()
             .map(|&table| match regions.contains_key(&table) {
                 true => Object::Definition(table),
-                false => Object::Totals(table),
+                false => Object::WholeTable(table),
             }),
     );
     bytes
@@ -120,7 +120,7 @@ impl<'a> Regions<'a> {
             .is_none_or(|epoch| u64::from_le_bytes(*epoch) == logs::epoch())
     }
 
-    /// Whether no writer has registered in them since: enough to tell that an entry is dead, never
+    /// Whether no writer has registered in them since: enough to tell that an entry is invalid, never
     /// that it may be served. The entry is of this database.
     pub fn are_current(self) -> bool {
         self.are_of_this_start()
@@ -249,7 +249,7 @@ impl<'a> Dependency<'a> {
     }
 
     fn may_be_flushed(&self) -> bool {
-        logs::read(self.table(), Log::last_flush) > self.position
+        logs::read(self.table(), Log::last_manual_invalidation) > self.position
     }
 }
 

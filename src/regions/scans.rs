@@ -196,7 +196,7 @@ impl<'plan> Walk<'_, 'plan> {
                 region = region.and(self.matched(*binding, matched, MAX_DEPTH));
             }
         }
-        // The plan has to show each required condition too, so a hit rests on the plan alone.
+        // The plan has to show each required condition too, so a hit relies on the plan alone.
         let reach = match required {
             Some(required) if unmet.is_empty() => Reach::new(region, required),
             _ => Reach::whole_table(),

@@ -75,7 +75,7 @@ fn check_table(table: Oid) {
     let Some(relation) = catalog::relation(table) else {
         fail(
             Code::ERRCODE_UNDEFINED_TABLE,
-            format!("relation with OID {table} has been dropped"),
+            format!("relation with OID {table} does not exist"),
             HINT,
         );
     };
@@ -89,7 +89,10 @@ fn check_table(table: Oid) {
     };
     fail(
         Code::ERRCODE_WRONG_OBJECT_TYPE,
-        format!("{} is {fault}", relation_name(table)),
+        format!(
+            "cannot track relation \"{}\": it is {fault}",
+            relation_name(table)
+        ),
         HINT,
     );
 }
@@ -99,7 +102,7 @@ fn check_columns(table: Oid, columns: &[CString]) {
         fail(
             Code::ERRCODE_INVALID_PARAMETER_VALUE,
             format!(
-                "a table can track 1 to {MAX_COLUMNS} columns, not {}",
+                "number of tracked columns must be 1 to {MAX_COLUMNS}, not {}",
                 columns.len()
             ),
             "Name the columns that queries restrict most, such as the tenant and the date.",
@@ -110,7 +113,7 @@ fn check_columns(table: Oid, columns: &[CString]) {
             let (column, table) = (to_utf8(name.as_bytes()), relation_name(table));
             fail(
                 code,
-                format!("cannot track column \"{column}\" of {table}: {why}"),
+                format!("cannot track column \"{column}\" of relation \"{table}\": {why}"),
                 hint,
             )
         };
@@ -145,7 +148,7 @@ fn refuse_tracked_partition(table: Oid) {
         fail(
             Code::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
             format!(
-                "{} is tracked through the table that it is a partition of",
+                "cannot change tracking of partition \"{}\": it is tracked through its parent",
                 relation_name(table)
             ),
             "Call the function on the partitioned table.",

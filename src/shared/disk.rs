@@ -9,7 +9,7 @@ use std::ffi::CStr;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use pgrx::pg_sys;
-use query_cache_core::disk::{Books, IndexSlot, Speed, WAYS};
+use query_cache_core::disk::{IndexSlot, Speed, Totals, WAYS};
 use query_cache_core::store::{self, Store};
 
 use super::memory::Locks;
@@ -20,7 +20,7 @@ const NAME: &CStr = c"pg_query_cache disk";
 
 #[repr(C, align(128))]
 pub struct Fixed {
-    pub books: Books,
+    pub totals: Totals,
     pub speed: Speed,
     is_index_prepared: AtomicBool,
     /// One more than the worker's process number, or 0.

@@ -1,6 +1,6 @@
-//! When entries were last invalidated by hand.
+//! When entries were last invalidated manually.
 //!
-//! Raising a version ends the entries that have it. These times cover the two cases that it does
+//! Raising a version invalidates the entries that have it. These times cover the two cases that it does
 //! not: a result from an old snapshot that is stored for readers who accept staleness, and an entry
 //! that a tagged query finds but another query stored.
 

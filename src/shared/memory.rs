@@ -124,7 +124,7 @@ fn warn_if_too_large() {
         report::warn(
             pgrx::PgSqlErrorCode::ERRCODE_OUT_OF_MEMORY,
             format!(
-                "the system refuses the {} MB that pg_query_cache asks for",
+                "could not reserve {} MB of shared memory for pg_query_cache",
                 size() >> 20
             ),
             "Lower query_cache.shared_memory.",

@@ -6,7 +6,7 @@
 //! - One from before this start has lost its registrations. Every id from before the start counts
 //!   as a writer of everything, and that is noted before any process can finish one.
 //! - One that changes definitions sends its invalidation messages after its commit can be seen.
-//!   Whoever first finds it finished stamps the cluster's slot, which outdates all older plans.
+//!   Whoever first finds it finished stamps the cluster's slot, after which no older plan may store or hit.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 

@@ -1,6 +1,6 @@
 //! The consistency rule on a hot standby. `docs/scaling-out.md` has the argument.
 //!
-//! The startup process stands in for the writers: [`replay`] registers each commit before it
+//! The startup process acts for the writers: [`replay`] registers each commit before it
 //! applies it. The WAL names files rather than tables, so a reader whose [`RecoveryState`] is
 //! `Standby` depends on files too.
 

@@ -31,7 +31,7 @@ impl Follower for Replay {
     #[inline]
     fn write(xid: u32, database: Oid, file: Oid) {
         if !is_builtin(file) {
-            ledger().note(xid, Object::File(file).slot(database));
+            ledger().record(xid, Object::File(file).slot(database));
         }
     }
 

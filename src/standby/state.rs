@@ -1,7 +1,7 @@
 //! Keeps results from before a promotion and from after it apart.
 //!
 //! Replay registers in the slots of files and a primary's writers in those of tables, so an entry
-//! proves nothing to a snapshot from the other side of the promotion.
+//! proves nothing to a snapshot that was taken in the other recovery state.
 
 use std::sync::atomic::Ordering::{Acquire, SeqCst};
 use std::sync::atomic::fence;
@@ -47,7 +47,7 @@ impl RecoveryState {
     }
 
     /// Call it after copying an entry or reading versions. If the server is still a standby, no
-    /// primary's reader made that entry, and [`invalidate_after_promotion`] has yet to outdate those versions.
+    /// primary's reader made that entry, and [`invalidate_after_promotion`] has yet to raise those versions.
     #[inline]
     pub fn confirm(self) -> Result<(), Reason> {
         if self == RecoveryState::Standby {
@@ -72,7 +72,7 @@ impl RecoveryState {
     }
 }
 
-/// After a promotion, kills the entries that the standby made or is still computing.
+/// After a promotion, invalidates the entries that the standby made or is still computing.
 #[inline]
 pub fn invalidate_after_promotion() {
     let flag = &versions::all().has_standby_entries;

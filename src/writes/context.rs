@@ -17,7 +17,7 @@ pub struct Context {
     pub has_catalog: Cell<bool>,
     /// Its rows in tracked tables.
     pub rows: RefCell<WrittenRows>,
-    /// The slots that it has invalidated by hand.
+    /// The slots that it has invalidated manually.
     pub manual: RefCell<BTreeSet<SlotId>>,
 
     /// The transaction that has registered its writes and is committing.

@@ -14,7 +14,7 @@ use crate::shared::versions;
 
 /// PostgreSQL does not say whose change a message is about; taking others' for ours costs a bypass.
 pub fn note_catalog_change(object: Object) {
-    // A rollback replays its messages after `forget`, and they would hold for the next transaction.
+    // A rollback processes its messages after `forget_transaction`, and they would hold for the next transaction.
     if Transaction::current().is_some() && !transaction::is_aborting() {
         CONTEXT.catalog.borrow_mut().insert(versions::id_of(object));
         CONTEXT.has_catalog.set(true);

@@ -17,4 +17,4 @@ pub use file::{Description, EntryFile};
 pub use frame::{CHUNK_BYTES, MAX_CHUNK_BYTES};
 pub use index::{Filed, IndexSlot, WAYS};
 pub use saved::{SavedReader, SavedWriter};
-pub use tier::{Books, Draft, Tier};
+pub use tier::{Draft, Tier, Totals};

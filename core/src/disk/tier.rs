@@ -22,7 +22,7 @@ const SAMPLE: usize = 64;
 
 /// The tier's totals, in shared memory. All zeroes is an empty tier with no room.
 #[derive(Default)]
-pub struct Books {
+pub struct Totals {
     size: AtomicU64,
     used: AtomicU64,
     /// The part of `used` that is in files which could not be unlinked.
@@ -32,7 +32,7 @@ pub struct Books {
     hand: AtomicU64,
 }
 
-impl Books {
+impl Totals {
     #[inline]
     pub fn is_on(&self) -> bool {
         self.size.load(SeqCst) > 0
@@ -42,7 +42,7 @@ impl Books {
 #[derive(Clone, Copy)]
 pub struct Tier<'a> {
     pub directory: &'a Path,
-    pub books: &'a Books,
+    pub totals: &'a Totals,
     /// A multiple of [`WAYS`].
     pub slots: &'a [IndexSlot],
     /// How many more bytes the file system can spare; negative if it wants some back.
@@ -54,31 +54,31 @@ pub struct Tier<'a> {
 impl<'a> Tier<'a> {
     /// Call once. Ids start at a random place, so no file of another run can pass for ours.
     pub fn seed_ids(&self, random: u64) {
-        self.books.last_id.store(FIRST_ID | random >> 5, Relaxed);
+        self.totals.last_id.store(FIRST_ID | random >> 5, Relaxed);
     }
 
     #[inline]
     pub fn size(&self) -> u64 {
-        self.books.size.load(Relaxed)
+        self.totals.size.load(Relaxed)
     }
 
     /// Takes full effect at the next [`Tier::tidy`].
     pub fn set_size(&self, bytes: u64) {
-        self.books.size.store(bytes, SeqCst);
+        self.totals.size.store(bytes, SeqCst);
     }
 
     pub fn used_bytes(&self) -> u64 {
-        self.books.used.load(Relaxed)
+        self.totals.used.load(Relaxed)
     }
 
     /// The room that [`Tier::remove_strays`] may win back.
     pub fn stuck_bytes(&self) -> u64 {
-        self.books.stuck.load(Relaxed)
+        self.totals.stuck.load(Relaxed)
     }
 
     #[inline]
     pub fn entries(&self) -> u64 {
-        self.books.entries.load(Relaxed)
+        self.totals.entries.load(Relaxed)
     }
 
     /// The size, or less while the file system is short of room.
@@ -143,7 +143,7 @@ impl<'a> Tier<'a> {
     pub fn doom(&self, filed: &Filed) -> bool {
         let doom = |slot: &IndexSlot| slot.advance(filed.id, State::Ready, State::Doomed);
         let doomed = self.slot_of(filed).is_some_and(doom);
-        self.books.entries.fetch_sub(doomed.into(), Relaxed);
+        self.totals.entries.fetch_sub(doomed.into(), Relaxed);
         doomed
     }
 
@@ -152,14 +152,14 @@ impl<'a> Tier<'a> {
         if !slot.advance(id, state, State::Removing) {
             return false;
         }
-        self.books
+        self.totals
             .entries
             .fetch_sub((state == State::Ready).into(), Relaxed);
         let (path, bytes) = (self.path(id), slot.file_bytes.load(Relaxed));
         if fs::remove_file(&path).is_err() && path.is_file() {
-            self.books.stuck.fetch_add(bytes, Relaxed);
+            self.totals.stuck.fetch_add(bytes, Relaxed);
         } else {
-            self.books.used.fetch_sub(bytes, Relaxed);
+            self.totals.used.fetch_sub(bytes, Relaxed);
         }
         slot.release();
         true
@@ -182,7 +182,7 @@ impl<'a> Tier<'a> {
     }
 
     fn evict(&self) -> bool {
-        let hand = self.books.hand.fetch_add(0x9e37_79b9, Relaxed) % self.slots.len() as u64;
+        let hand = self.totals.hand.fetch_add(0x9e37_79b9, Relaxed) % self.slots.len() as u64;
         let (before, after) = self.slots.split_at(hand as usize);
         self.evict_among(after.iter().chain(before))
     }
@@ -220,7 +220,7 @@ impl<'a> Tier<'a> {
             Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
             listed => listed?,
         };
-        let was_stuck = self.books.stuck.swap(0, Relaxed);
+        let was_stuck = self.totals.stuck.swap(0, Relaxed);
         let is_empty = self.used_bytes() == was_stuck;
         let slots = if is_empty { &[] } else { self.slots };
         let known: HashSet<_> = slots.iter().filter_map(IndexSlot::id).collect();
@@ -231,12 +231,12 @@ impl<'a> Tier<'a> {
             }
             if let Err((bytes, error)) = strays::remove_if_ours(&path) {
                 let bytes = bytes.next_multiple_of(BLOCK_BYTES);
-                self.books.used.fetch_add(bytes, Relaxed);
-                self.books.stuck.fetch_add(bytes, Relaxed);
+                self.totals.used.fetch_add(bytes, Relaxed);
+                self.totals.stuck.fetch_add(bytes, Relaxed);
                 result = result.and(Err(error));
             }
         }
-        self.books.used.fetch_sub(was_stuck, Relaxed);
+        self.totals.used.fetch_sub(was_stuck, Relaxed);
         result
     }
 
@@ -249,15 +249,15 @@ impl<'a> Tier<'a> {
         else {
             return false;
         };
-        self.books.used.fetch_add(filed.file_bytes, Relaxed);
-        self.books.entries.fetch_add(1, Relaxed);
+        self.totals.used.fetch_add(filed.file_bytes, Relaxed);
+        self.totals.entries.fetch_add(1, Relaxed);
         slot.publish(filed);
         true
     }
 
     /// Starts a file. Here and in [`Draft`], lack of room is `QuotaExceeded`.
     pub fn begin(&self, hash: u64) -> io::Result<Draft<'a>> {
-        let id = self.books.last_id.fetch_add(1, Relaxed) + 1;
+        let id = self.totals.last_id.fetch_add(1, Relaxed) + 1;
         let set = self.set_of(hash);
         let slot = loop {
             match set.iter().find(|slot| slot.claim(id)) {
@@ -309,7 +309,7 @@ impl Claim<'_> {
         if wanted > limit / 2 {
             return Err(ErrorKind::QuotaExceeded.into());
         }
-        let used = &self.tier.books.used;
+        let used = &self.tier.totals.used;
         while used.fetch_update(Relaxed, Relaxed, charge).is_err() {
             if !self.tier.evict() {
                 return Err(ErrorKind::QuotaExceeded.into());
@@ -363,7 +363,7 @@ impl Draft<'_> {
             hits: 0,
         };
         let older: Vec<_> = tier.with_hash(filed.hash).collect();
-        tier.books.entries.fetch_add(1, Relaxed);
+        tier.totals.entries.fetch_add(1, Relaxed);
         slot.publish(&filed);
         older.iter().for_each(|older| _ = tier.doom(older));
         Ok(filed)

@@ -68,7 +68,7 @@ impl Default for Ledger {
 
 impl Ledger {
     #[inline]
-    pub fn note(&mut self, xid: u32, slot: SlotId) {
+    pub fn record(&mut self, xid: u32, slot: SlotId) {
         let cell = &mut self.cells[xid as usize % CELLS];
         let count = cell.count as usize;
         if count == 0 {

@@ -54,7 +54,7 @@ fn play(seed: u64, max_pairs: usize) -> bool {
                 let xid = subxids.get(random.usize(..=subxids.len()));
                 for _ in 0..random.u32(1..12) {
                     let slot = slot(random.u32(..60));
-                    ledger.note(*xid.unwrap_or(&(top as u32)), slot);
+                    ledger.record(*xid.unwrap_or(&(top as u32)), slot);
                     written.insert(slot);
                 }
             }
@@ -80,9 +80,9 @@ fn a_full_ledger_misses_no_write() {
 #[test]
 fn a_spill_does_not_touch_later_transactions() {
     let mut ledger = Ledger::default();
-    (100..100_000).for_each(|xid| ledger.note(xid, slot(1)));
+    (100..100_000).for_each(|xid| ledger.record(xid, slot(1)));
     assert!(ledger.spill.is_some());
-    ledger.note(100_000, slot(2));
+    ledger.record(100_000, slot(2));
     assert_eq!(finish(&mut ledger, 100_000, &[]), [slot(2)]);
     assert_eq!(finish(&mut ledger, 99, &[5000]), [slot(1)]);
 }

@@ -99,7 +99,7 @@ impl<const RECORDS: usize, const BYTES: usize, const CELLS: usize, const DIGESTS
     }
 
     /// The position of the last manual invalidation, of any table.
-    pub fn last_flush(&self) -> u64 {
+    pub fn last_manual_invalidation(&self) -> u64 {
         self.last_manual_invalidation
     }
 

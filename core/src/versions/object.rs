@@ -51,7 +51,7 @@ pub enum Object {
     Rows(u32),
     /// An entry that read all of this tracked table depends on this, so that a manual
     /// invalidation of any region invalidates it too.
-    Totals(u32),
+    WholeTable(u32),
 }
 
 impl Object {
@@ -67,7 +67,7 @@ impl Object {
             Object::Code => CODE + database % PER_DATABASE,
             Object::Tag(number) => FIRST_TAG + number % TAGS as u32,
             Object::Definition(oid) | Object::Name(oid) => DEFINITIONS + spread(oid),
-            Object::Totals(oid) => DEFINITIONS + spread(oid ^ (PER_OBJECT / 2)),
+            Object::WholeTable(oid) => DEFINITIONS + spread(oid ^ (PER_OBJECT / 2)),
             Object::Rows(oid) | Object::File(oid) => ROWS + spread(oid),
         })
     }

@@ -170,8 +170,7 @@ impl StatusLog {
 
 #[cold]
 fn warn_of_hint(reason: &Reason) {
-    let hint =
-        "The words are on, off, refresh, ttl=30s, stale=5s and tag=name. The query runs uncached.";
+    let hint = "Valid options are on, off, refresh, ttl=30s, stale=5s and tag=name. The query runs uncached.";
     report::warn(
         pgrx::PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE,
         reason.to_string(),

@@ -32,7 +32,7 @@ unsafe extern "C-unwind" fn on_access(
 ) {
     #[pg_guard]
     extern "C-unwind" fn refuse() {
-        pgrx::error!("analysing the body of a function would call another");
+        pgrx::error!("cannot call a function while the body of another is being analysed");
     }
     if access == ObjectAccessType::OAT_FUNCTION_EXECUTE {
         match IS_BANNED.get() {

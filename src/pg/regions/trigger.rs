@@ -61,7 +61,7 @@ pub unsafe fn report_fired(call: pg_sys::FunctionCallInfo, see: impl FnOnce(&Wri
         if !list::is_a((*call).context, pg_sys::NodeTag::T_TriggerData) {
             report::fail(
                 pgrx::PgSqlErrorCode::ERRCODE_E_R_I_E_TRIGGER_PROTOCOL_VIOLATED,
-                "note_row() can only be called as a trigger",
+                "function \"note_row\" was not called by trigger manager",
                 "Call query_cache.track(), which creates the trigger.",
             );
         }

@@ -33,7 +33,7 @@ pub type Inspected = Result<(), Reason>;
 /// What kind of tree is being walked.
 #[derive(Clone, Default)]
 enum Place {
-    /// It is kept in the catalogs, where a function counts for no more than its label.
+    /// It is kept in the catalogs, where a function counts for no more than its declared volatility.
     #[default]
     Catalog,
     /// A statement of a body, and the text that it was parsed from just now, if any.
@@ -57,7 +57,7 @@ pub struct Inspector {
 }
 
 pub fn uses(what: impl std::fmt::Display) -> Reason {
-    Cause::Mislabelled.of(format!("its body uses {what}"))
+    Cause::NotImmutable.of(format!("its body uses {what}"))
 }
 
 /// What the planner may put in the place of a call: the defaults of its arguments, and its body.
@@ -277,7 +277,7 @@ impl Inspector {
                 return Err(uses(format!("{} as an unwritten cast", name())));
             }
             // Helpers are often left VOLATILE, the default, so in a body only their own bodies count.
-            (Place::Catalog, _) => facts.label.clone().map_or(Ok(()), Err)?,
+            (Place::Catalog, _) => facts.not_immutable.clone().map_or(Ok(()), Err)?,
             _ => {}
         }
         self.found.functions.extend(facts.is_guarded.then_some(oid));

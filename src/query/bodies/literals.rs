@@ -21,7 +21,7 @@ pub fn check(data_type: Oid, source: &[u8]) -> Result<(), Reason> {
     match (is_builtin(data_type), &found.name[..]) {
         (true, "date" | "time" | "timestamp" | "timestamptz") => clock_word(source)
             .map_or(Ok(()), |word| {
-                Err(Cause::Mislabelled.of(format!("its body has a date or time beside {word}")))
+                Err(Cause::NotImmutable.of(format!("its body has a date or time beside {word}")))
             }),
         // They are found along the search path, and count as code.
         (true, "regconfig" | "regdictionary") => Ok(()),

@@ -1,6 +1,6 @@
 //! What the bodies of SQL and PL/pgSQL functions read and do. `docs/functions.md` has the rules.
 //!
-//! A label proves nothing, so each body is judged by its analysed trees, through the walker that
+//! IMMUTABLE proves nothing, so each body is checked by its analysed trees, through the walker that
 //! reads the client's statement:
 //!
 //! | The planner or executor | The tree comes from |
