@@ -66,6 +66,8 @@ causes! {
     TypeFunction "type_function" "the query may call {}, which is not known to read only its arguments",
     OldProjections "old_projections" "spatial_ref_sys has changed since this session read it, and PostGIS keeps what it read until the session ends",
     SearchConfiguration "text_search_config" "default_text_search_config names a configuration that is missing, or in a schema that the role may not use",
+    TemporarySchema "temporary_schema" "search_path names pg_temp, which current_schema may have to create",
+    Excluded "constraint_function" "the planner may have left out {} because of a constraint that calls a function of yours",
     Temporary "temporary_table" "{} is a temporary table",
     Foreign "foreign_table" "{} is a foreign table",
     CustomScan "custom_scan" "the plan gets rows from another extension's scan, {}, which may read other servers",

@@ -14,7 +14,7 @@ use crate::pg::executor::{self, Run};
 use crate::pg::receiver::{self, SendingTime};
 use crate::pg::{self, Oid, pause, session};
 use crate::query::bodies::Findings;
-use crate::query::{Inputs, Statement};
+use crate::query::{self, Inputs, Statement};
 use crate::reason::{Cause, Reason};
 use crate::result::{Capture, Captured, Head, Packed};
 use crate::shared::counters::{self, Counter};
@@ -84,12 +84,19 @@ impl Miss {
         let called = Packed::pack(Packed(statement.called).iter().chain(found.called));
         objects.extend(found.objects);
         let settled = reader.settle(&objects)?;
-        let is_generic = statement.is_saved() && executor.has_params();
+        // A saved plan shows neither what planning with other values locks, nor that it succeeds.
+        let was_planned_alike = !statement.is_saved()
+            || (!executor.has_params()
+                && statement.planned_with
+                    == query::session_hash(statement.inputs, statement.settings));
         let head = Head {
             regions: &regions,
             named: Packed(&Packed::pack(named.iter().copied())),
             children: Packed(&Packed::pack(children)),
-            planner_locks: (!is_generic).then_some(Packed(statement.planner_locks)),
+            planner_locks: statement
+                .planner_locks
+                .filter(|_| was_planned_alike)
+                .map(Packed),
             type_modifiers: Packed(&Packed::pack(
                 executor.type_modifiers().map(|modifier| modifier as u32),
             )),
@@ -107,6 +114,7 @@ impl Miss {
             plan_cost: plan.cost(),
             rows: 0,
         };
+        flight.iter().for_each(|flight| flight.set_paused(true));
         Ok(Miss {
             execution: *execution,
             buffers,
@@ -146,6 +154,9 @@ impl Miss {
             self.flight = None;
             return None;
         }
+        self.flight
+            .iter()
+            .for_each(|flight| flight.set_paused(false));
         let (gate, work) = (
             self.execution.gate,
             self.settled.work(self.buffers.key.hash),

@@ -90,13 +90,16 @@ pub(super) fn note_start(executor: Executor) {
     let environment =
         (known.filter(|_| !may_change_environment())).unwrap_or_else(Environment::now);
     let mut found = Findings::default();
+    if may_be_saved && known != Some(environment) {
+        found.depend_on_search_path();
+    }
     let is_added = history::is_fleeting(id)
         && history::add_run((id, environment), may_be_saved, 0, &mut found);
     observe(|seen| {
         seen.environment = Some(environment);
-        match is_added {
-            true => seen.found.add_dependencies(&found),
-            false => _ = seen.statements.insert((id, environment)),
+        seen.found.add_dependencies(&found);
+        if !is_added {
+            seen.statements.insert((id, environment));
         }
     });
 }

@@ -1,6 +1,6 @@
 //! Makes the plan data of a statement that may be cached, with or without the planner.
 
-use query_cache_core::versions::Writer;
+use query_cache_core::versions::{Object, Writer};
 
 use super::context::CONTEXT;
 use super::lookup::{self, Found, Purpose};
@@ -11,7 +11,9 @@ use crate::pg::snapshot::Snapshot;
 use crate::pg::transaction::Transaction;
 use crate::pg::{self};
 use crate::query::bodies::history;
-use crate::query::{self, Analysis, GateData, HintOptions, Inputs, PlanData, Statement};
+use crate::query::{
+    self, Analysis, GateData, HintOptions, Inputs, PlanData, Statement, table_code,
+};
 use crate::reason::Reason;
 use crate::result::{Head, Packed};
 use crate::writes::OwnWrites;
@@ -93,14 +95,22 @@ pub fn run_planner(
     let (plan, seen) = watch::run(analysis.inputs, || {
         CONTEXT.planner_locks.lend(Some(&locks), planner)
     });
+    let has_table_code = table_code::was_planned(&locks.take_tables(), plan);
     let locked = Packed::pack(locks.finish(plan, &analysis.relations));
-    let verdict = seen
-        .check(analysis.inputs, &analysis.guarded_functions)
-        .and_then(|folded| analysis.add_plan(plan, &folded));
+    let may_skip_planner = matches!(has_table_code, Ok(false));
+    let verdict = has_table_code.and_then(|has_table_code| {
+        if has_table_code {
+            // Without a body in the query, `check` takes whatever ran for a built-in's.
+            seen.found.refusal.clone().map_or(Ok(()), Err)?;
+            analysis.objects.push(Object::Code);
+        }
+        let folded = seen.check(analysis.inputs, &analysis.guarded_functions)?;
+        analysis.add_plan(plan, &folded)
+    });
 
     let (mut statement, analysis) = (analysed.statement(), &analysed.analysis);
     let index_scans;
-    statement.planner_locks = &locked;
+    statement.planner_locks = may_skip_planner.then_some(&locked);
     if analysed.is_saved {
         index_scans = pack_index_scans(plan, analysis);
         statement.index_scans = &index_scans;

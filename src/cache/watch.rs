@@ -9,7 +9,7 @@ use crate::pg::caught::Errors;
 use crate::pg::patches::comm_methods::Listener;
 use crate::pg::patches::plpgsql_plugin::Plugin;
 use crate::pg::wait::Process;
-use crate::pg::{Oid, invalidation};
+use crate::pg::{Oid, invalidation, transaction};
 use crate::query::Inputs;
 use crate::query::bodies::{Environment, Findings, Observed, Runs, history};
 use crate::reason::{Cause, Reason};
@@ -22,6 +22,7 @@ pub struct Seen {
     pub found: Findings,
     /// Whether any function's body ran.
     pub has_run: bool,
+    has_run_plpgsql: bool,
     /// Whether every event of PL/pgSQL was heard.
     pub is_complete: bool,
 }
@@ -72,6 +73,13 @@ impl Seen {
         if !self.is_complete {
             found.refuse(Cause::Unreviewed);
         }
+        // PL/pgSQL keeps a domain's checks, with what was folded into them, until the transaction ends.
+        if self.has_run_plpgsql
+            && found.inputs.contains(Inputs::CHECK_CODE)
+            && transaction::may_have_earlier_statements()
+        {
+            found.refuse(Cause::SavedConstants);
+        }
         if history::is_outdated() {
             found.refuse(Cause::OldPlan);
         }
@@ -117,11 +125,13 @@ impl Listeners {
         }
         let notice = self.notices.has_heard().then(|| Cause::Notice.into());
         let observed = self.watch.observed.take();
+        let has_run_plpgsql = observed.as_ref().is_some_and(|it| !it.functions.is_empty());
         let (effect, found) = observed.map(|it| self.add_up(*it)).unwrap_or_default();
         Seen {
             effect: effect.or(notice),
             found,
             has_run,
+            has_run_plpgsql,
             is_complete: self.plugin.is_in_place(),
         }
     }
@@ -165,6 +175,11 @@ pub(super) fn observe<R>(note: impl FnOnce(&mut Observed) -> R) -> Option<R> {
 #[inline]
 pub fn note_utility() {
     observe(|seen| seen.effect = Some(Cause::NotImmutable.of("it ran a utility command")));
+}
+
+pub fn note_write() {
+    let reason = Cause::NotImmutable.of("its body uses a statement other than SELECT");
+    observe(|seen| seen.found.refuse(reason));
 }
 
 fn on_call(function: &Compiled) {

@@ -4,6 +4,7 @@
 //! When the cache has no part in a statement, a hook calls the next one as its last act, outside
 //! any guard: no frame of ours then stands between an error and its handler, and it costs a jump.
 
+mod analysis;
 mod executor;
 mod explain;
 mod guard;
@@ -22,10 +23,12 @@ pub fn install() {
     pg::patches::track_counts::install();
     pg::invalidation::listen(cache::catalog::on_change);
     pg::invalidation::listen_to_relations(query::policy::on_relation_change);
+    pg::patches::object_access::before_calls(|| cache::driver::prepare_hits(None));
     pg::cached_scan::node::register();
     pg::patches::resource_managers::follow::<standby::Replay>();
     memory::install();
     crate::disk::worker::register();
+    analysis::install();
     planner::install();
     paths::install();
     relation_info::install();

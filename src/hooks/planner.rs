@@ -71,6 +71,9 @@ unsafe extern "C-unwind" fn planner(
 ) -> *mut PlannedStmt {
     // SAFETY: the arguments are the planner's, and are passed on as they came.
     unsafe {
+        if CONTEXT.is_any_running() && options != REPLACEMENT_OPTIONS {
+            prepare_hits();
+        }
         let is_select = (*tree).commandType == pg_sys::CmdType::CMD_SELECT && (*tree).canSetTag;
         let life = match options {
             CLIENT_OPTIONS if is_select => life(text, !params.is_null()),
@@ -104,6 +107,11 @@ unsafe extern "C-unwind" fn planner(
 
 // The rest is out of line, because the hook's frame stays on the stack for each level of a
 // recursive function that the planner runs.
+
+#[cold]
+fn prepare_hits() {
+    guarded(|| driver::prepare_hits(None));
+}
 
 #[inline(never)]
 fn plan_for_client(

@@ -36,11 +36,10 @@ unsafe extern "C-unwind" fn relation_info(
             }
         }
         if CONTEXT.planner_locks.is_some() {
-            let with_indexes = !is_parent || !(*info).indexlist.is_null();
             guarded(|| {
                 CONTEXT
                     .planner_locks
-                    .with(|locks| locks.add(table, with_indexes))
+                    .with(|locks| locks.add(table, is_parent, &*info))
             });
         }
         if let Some(next) = NEXT.get() {

@@ -181,6 +181,10 @@ pub fn listen(listener: fn(Change)) {
             AMOPOPID,
             AMPROCNUM,
             CLAOID,
+            OPEROID,
+            COLLOID,
+            ENUMOID,
+            TSCONFIGOID,
             TSDICTOID,
         ]
         .into_iter()

@@ -31,6 +31,20 @@ pub fn has_node(tree: Expression<'_>, names: &[&str]) -> bool {
     }
 }
 
+/// Whether the tree has a string constant whose type is still unknown.
+pub fn has_untyped_literal(tree: Expression<'_>) -> bool {
+    let is_one = |node: &[u8]| {
+        let is_null = node.windows(17).any(|field| field == b":constisnull true");
+        node.starts_with(b"CONST :consttype 705 ") && !is_null
+    };
+    // SAFETY: an expression is a node.
+    unsafe {
+        with_text(tree.as_ptr().cast(), |text| {
+            text.split(|&byte| byte == b'{').any(is_one)
+        })
+    }
+}
+
 /// What a plan does, without the estimates that led to it or its places in the statement's text.
 pub fn of_plan(plan: Plan) -> Vec<u8> {
     const LEFT_OUT: [&[u8]; 8] = [

@@ -43,6 +43,16 @@ pub fn temporary_schema() -> Option<Oid> {
     (schema != pg_sys::InvalidOid).then(|| schema.to_u32())
 }
 
+/// Whether asking for the current schema may create the temporary one, as it does if that comes first.
+pub fn may_create_temporary_schema() -> bool {
+    // SAFETY: a setting's variable, which holds a C string.
+    let path = unsafe { value::c_bytes(pg_sys::namespace_search_path) };
+    temporary_schema().is_none()
+        && path
+            .windows(7)
+            .any(|it| it.eq_ignore_ascii_case(b"pg_temp"))
+}
+
 /// Whether the settings that change what a text means, as old applications need, are off.
 #[inline]
 pub fn has_standard_syntax() -> bool {
@@ -114,14 +124,11 @@ pub fn append_value(wanted: SessionValue, key: &mut Vec<u8>) {
                 pg_sys::GetUserNameFromId(pg_sys::GetSessionUserId(), true)
             }
             SessionValue::Database => pg_sys::get_database_name(pg_sys::MyDatabaseId),
-            SessionValue::Schema => {
-                // Asking creates the temporary schema if that comes first, as `current_schema` does.
-                super::list::oids(pg_sys::fetch_search_path(false))
-                    .next()
-                    .map_or(std::ptr::null_mut(), |schema| {
-                        pg_sys::get_namespace_name(schema.into())
-                    })
-            }
+            SessionValue::Schema => super::list::oids(pg_sys::fetch_search_path(false))
+                .next()
+                .map_or(std::ptr::null_mut(), |schema| {
+                    pg_sys::get_namespace_name(schema.into())
+                }),
         };
         key.extend_from_slice(value::c_bytes(name));
         key.push(0);

@@ -5,12 +5,11 @@ use std::panic::AssertUnwindSafe;
 use pgrx::PgTryBuilder;
 use pgrx::pg_sys::{self, panic::CaughtError};
 
-use super::report;
+use super::{report, transaction};
 
 /// Whether one can begin now. Newer majors allow it in parallel mode, but it cannot always end there.
 pub fn is_possible() -> bool {
-    // SAFETY: reads a global.
-    !unsafe { pg_sys::IsInParallelMode() }
+    !transaction::is_parallel()
 }
 
 /// Runs `work` in a subtransaction, without its notices. `None` if it fails or none can begin. An error that is meant for

@@ -163,6 +163,27 @@ pub fn before_unlocking(done: fn()) {
     }
 }
 
+/// How deep in subtransactions this is: 1 outside any.
+pub fn level() -> i32 {
+    // SAFETY: reads a global.
+    unsafe { raw::GetCurrentTransactionNestLevel() }
+}
+
+/// Whether a parallel plan is running.
+pub fn is_parallel() -> bool {
+    // SAFETY: reads a global.
+    unsafe { pg_sys::IsInParallelMode() }
+}
+
+/// Whether an earlier statement may have run in this transaction.
+pub fn may_have_earlier_statements() -> bool {
+    // SAFETY: reads globals.
+    unsafe {
+        pg_sys::IsTransactionBlock()
+            || pg_sys::MyXactFlags as u32 & pg_sys::XACT_FLAGS_PIPELINING != 0
+    }
+}
+
 /// Whether the whole transaction is being rolled back.
 pub fn is_aborting() -> bool {
     // SAFETY: reads globals.
@@ -179,6 +200,11 @@ pub fn is_serializable() -> bool {
 pub fn keeps_snapshot() -> bool {
     // SAFETY: reads a setting.
     unsafe { pg_sys::XactIsoLevel >= pg_sys::XACT_REPEATABLE_READ as i32 }
+}
+
+pub fn started_at() -> i64 {
+    // SAFETY: reads a global.
+    unsafe { pg_sys::GetCurrentTransactionStartTimestamp() }
 }
 
 /// Microseconds since the transaction began, which is what `now()` returns.

@@ -32,7 +32,8 @@ pub struct Analysis {
     pub settings: Vec<u8>,
     /// How the query asks for the time, if it does.
     pub clock: String,
-    pub planned_under: Vec<u8>,
+    planned_under: Vec<u8>,
+    planned_with: u64,
     pub entries: RangeEntries,
     /// See [`Findings::packed_constants`]: those of the functions that the planner ran.
     pub constants: Vec<u8>,
@@ -133,10 +134,11 @@ impl Analysis {
             clock: self.clock.as_bytes(),
             options,
             planned_under: &self.planned_under,
+            planned_with: self.planned_with,
             catalog_epoch,
             planned_in,
             planning_us: 0,
-            planner_locks: &[],
+            planner_locks: None,
             index_scans: &[],
             constants: &self.constants,
             called: &self.called,
@@ -147,6 +149,7 @@ impl Analysis {
     /// For a plan that may outlive the session's present settings and role.
     pub fn record_environment(&mut self) {
         key::append_environment(self.inputs, &mut self.planned_under);
+        self.planned_with = key::session_hash(self.inputs, &self.settings);
     }
 
     fn merge(&mut self, facts: &Facts) -> Result<(), Reason> {

@@ -8,8 +8,8 @@ use query_cache_core::versions::Object;
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use super::{Inputs, builtins, compiled, implicit, set_clauses};
-use crate::pg::catalog::{self, Code, Function, Language};
-use crate::pg::{Local, Oid, is_builtin};
+use crate::pg::catalog::{self, Code, Function, Language, Routine};
+use crate::pg::{Local, Oid, bodies, is_builtin, node_text, subtransaction};
 use crate::reason::{Cause, Reason};
 
 #[derive(Default)]
@@ -107,7 +107,10 @@ fn explore(subject: Subject) -> Rc<Facts> {
         refusal,
         ..explorer.facts
     });
-    KNOWN.borrow_mut().insert(subject, facts.clone());
+    // In parallel mode a body cannot be parsed, and later it can.
+    if facts.refusal.is_none() || subtransaction::is_possible() {
+        KNOWN.borrow_mut().insert(subject, facts.clone());
+    }
     facts
 }
 
@@ -149,6 +152,12 @@ impl Explorer {
                 this.facts.schema = (!is_builtin(oid)).then_some(function.schema);
                 this.facts.only_waits = is_builtin(oid) && builtins::only_waits(&function);
                 catalog::argument_defaults(oid, |_| this.facts.is_expanded = !is_builtin(oid));
+                // The planner casts a default to the type that the other arguments call for.
+                if this.facts.is_expanded
+                    && function.argument_types.iter().any(is_compatible_family)
+                {
+                    return Err(Cause::Unreviewed.into());
+                }
             } else if !function.is_public {
                 // It is called with the privileges of the aggregate's owner.
                 this.facts.objects.push(Object::Roles);
@@ -189,7 +198,11 @@ impl Explorer {
         }
         match routine.language {
             Language::Other => Err(Cause::Language.of(&*function.name)),
-            _ => set_clauses::require_plain(function),
+            Language::Sql => {
+                set_clauses::require_plain(function)?;
+                require_visible_sql(oid, function, &routine)
+            }
+            Language::PlPgSql => set_clauses::require_plain(function),
         }
     }
 
@@ -213,5 +226,33 @@ impl Explorer {
             this.facts.domains.extend(found.is_domain.then_some(oid));
             (found.parts.iter()).try_for_each(|&part| this.data_type(part))
         })
+    }
+}
+
+fn is_compatible_family(&data_type: &Oid) -> bool {
+    use pgrx::pg_sys::{ANYCOMPATIBLEARRAYOID, ANYCOMPATIBLENONARRAYOID, ANYCOMPATIBLEOID};
+    [
+        ANYCOMPATIBLEOID,
+        ANYCOMPATIBLEARRAYOID,
+        ANYCOMPATIBLENONARRAYOID,
+    ]
+    .contains(&data_type.into())
+}
+
+/// Refuses an SQL function that does something which neither its analysis nor its run would show.
+fn require_visible_sql(oid: Oid, function: &Function, routine: &Routine) -> Explored {
+    // A rule can rewrite a write to nothing, until it is dropped.
+    match bodies::has_only_selects(oid, routine) {
+        Some(true) => {}
+        Some(false) => {
+            return Err(Cause::NotImmutable.of("its body uses a statement other than SELECT"));
+        }
+        None => return Err(Cause::Unseen.of(&*function.name)),
+    }
+    // A literal in a stored ROW() has no type yet, and each query parses it as the result's field.
+    let has_literal = || catalog::stored_body(oid).is_some_and(node_text::has_untyped_literal);
+    match routine.returns_row && has_literal() {
+        true => Err(Cause::Unseen.of(&*function.name)),
+        false => Ok(()),
     }
 }

@@ -29,7 +29,8 @@ bitflags::bitflags! {
         const ORDERED = 1 << 16;
         /// A policy reads tables, or a security-barrier view does, so old rows could mean old privileges.
         const POLICY_SUBQUERY = 1 << 17;
-        /// A domain's check calls a function that is written in SQL or PL/pgSQL.
+        /// A domain's check calls a function that is written in SQL or PL/pgSQL, or has a constant
+        /// that a setting can shape.
         const CHECK_CODE = 1 << 18;
         /// A value of any of the query's types may be cast to text, by a cast that it does not name.
         const CASTS_TO_TEXT = 1 << 19;

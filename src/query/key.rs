@@ -97,7 +97,7 @@ impl Key {
                 | Inputs::SRS_NAMES
                 | Inputs::SEARCH_CONFIGURATION,
         ) {
-            append_session(statement, key)?;
+            append_session(statement.inputs, statement.settings, key)?;
         }
         key.extend_from_slice(&(statement.key_prefix.len() as u32).to_le_bytes());
         self.hash = xxh3_64_with_seed(
@@ -165,7 +165,18 @@ pub(super) fn append_settings_of_bodies(key: &mut Vec<u8>) {
     libraries::append_loaded_settings(key);
 }
 
-fn append_session(statement: &Statement, key: &mut Vec<u8>) -> Result<(), Reason> {
+/// A hash of the session's values that a statement with these `inputs` and `settings` reads.
+#[inline]
+pub fn session_hash(inputs: Inputs, settings: &[u8]) -> u64 {
+    if !inputs.intersects(Inputs::SESSION) {
+        return 0;
+    }
+    let mut values = Vec::new();
+    let is_whole = append_session(inputs & Inputs::SESSION, settings, &mut values).is_ok();
+    xxh3_64_with_seed(&values, is_whole.into())
+}
+
+fn append_session(inputs: Inputs, settings: &[u8], key: &mut Vec<u8>) -> Result<(), Reason> {
     const VALUES: [(Inputs, SessionValue); 5] = [
         (Inputs::DATE, SessionValue::Date),
         (Inputs::CURRENT_USER, SessionValue::CurrentUser),
@@ -173,21 +184,23 @@ fn append_session(statement: &Statement, key: &mut Vec<u8>) -> Result<(), Reason
         (Inputs::DATABASE, SessionValue::Database),
         (Inputs::SCHEMA, SessionValue::Schema),
     ];
-    if projections::are_read(statement.inputs) {
+    if projections::are_read(inputs) {
         projections::require_current()?;
     }
-    if statement.inputs.contains(Inputs::SEARCH_CONFIGURATION) {
+    if inputs.contains(Inputs::SEARCH_CONFIGURATION) {
         let found = catalog::default_search_configuration().ok_or(Cause::SearchConfiguration)?;
         key.extend_from_slice(&found.to_le_bytes());
     }
+    if inputs.contains(Inputs::SCHEMA) && session::may_create_temporary_schema() {
+        return Err(Cause::TemporarySchema.into());
+    }
     for (_, value) in VALUES
         .into_iter()
-        .filter(|&(inputs, _)| statement.inputs.intersects(inputs))
+        .filter(|&(input, _)| inputs.intersects(input))
     {
         session::append_value(value, key);
     }
-    for name in statement
-        .settings
+    for name in settings
         .split_inclusive(|&byte| byte == 0)
         .filter_map(|name| CStr::from_bytes_with_nul(name).ok())
     {

@@ -17,12 +17,13 @@ pub mod projections;
 mod relations;
 mod set_clauses;
 mod statement;
+pub mod table_code;
 mod walker;
 
 pub use analysis::{Analysis, analyse};
 pub use facts::{forget_facts, load_libraries, may_change_environment};
 pub use inputs::Inputs;
-pub use key::{Key, select_settings, text_of_key};
+pub use key::{Key, select_settings, session_hash, text_of_key};
 pub use libraries::is_hint_table;
 pub use plan_data::{GateData, PlanData};
 pub use statement::{HintOptions, Statement};

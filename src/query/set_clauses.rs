@@ -2,7 +2,7 @@
 
 use super::extensions::lists;
 use crate::pg::catalog::{self, Function};
-use crate::pg::guc::Setting;
+use crate::pg::guc::{Setting, Value};
 use crate::reason::{Cause, Reason};
 
 /// Any role may set these, but whether that succeeds depends on the session or the catalogs, or it
@@ -39,6 +39,11 @@ fn is_plain(name: &[u8], value: &[u8]) -> bool {
         b"default_text_search_config" => {
             value.starts_with(b"pg_catalog.") || !value.contains(&b'.')
         }
+        // A function that it calls may have been compiled under the usual values.
+        b"standard_conforming_strings" => {
+            Value::Switch(true).parse_like(value) == Value::Switch(true)
+        }
+        b"transform_null_equals" => Value::Switch(true).parse_like(value) == Value::Switch(false),
         _ if name.contains(&b'.') => lists(PLAIN_OF_PLPGSQL, name),
         _ if lists(NOT_PLAIN, name) => false,
         _ => Setting::all().any(|it| it.name().eq_ignore_ascii_case(name) && it.is_for_any_role()),

@@ -48,14 +48,17 @@ pub struct Statement<'a> {
     /// For a plan that may be saved, the settings and the role that it was made under.
     #[serde(with = "serde_bytes")]
     pub planned_under: &'a [u8],
+    /// For the same, a hash of the session's values that it reads.
+    pub planned_with: u64,
     /// The catalog epoch when planning began.
     pub catalog_epoch: u64,
     /// The transaction whose uncommitted definitions the planner could see, or 0.
     pub planned_in: u64,
     pub planning_us: u64,
-    /// What the planner locked besides the relations that the query names, in its order.
+    /// What the planner locked besides the relations that the query names, in its order. `None` if
+    /// a hit must not skip the planner.
     #[serde(with = "serde_bytes")]
-    pub planner_locks: &'a [u8],
+    pub planner_locks: Option<&'a [u8]>,
     /// For a saved plan, two numbers for each index scan: its table, or 0 if the query names that, and its index.
     #[serde(with = "serde_bytes")]
     pub index_scans: &'a [u8],

@@ -38,8 +38,8 @@ pub struct Head<'a> {
     pub named: Packed<'a>,
     /// The partitions and children that it read, sorted.
     pub children: Packed<'a>,
-    /// What the planner locked besides `named`, in its order. `None` if a generic plan computed the
-    /// entry, which shows neither what planning with these parameters locks nor that it succeeds.
+    /// What the planner locked besides `named`, in its order. `None` if a hit must not skip the
+    /// planner, as that might lock other relations or fail.
     pub planner_locks: Option<Packed<'a>>,
     /// Of the columns, as the real plan gave them.
     pub type_modifiers: Packed<'a>,

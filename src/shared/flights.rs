@@ -3,7 +3,7 @@
 //! A flight only says when to look again. What a waiter then finds is checked against its own
 //! snapshot like any entry, so nothing here bears on exactness.
 
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use crate::pg;
 use crate::pg::wait::timeouts::Suspended;
@@ -13,15 +13,22 @@ const PROCESS_BITS: u32 = 20;
 const PROCESS_MASK: u64 = (1 << PROCESS_BITS) - 1;
 const HANDED: u64 = 1 << 63;
 const POLL_MS: u64 = 20;
-/// A computing session that waits for its client for this many polls in a row is given up on.
+/// A computing session that waits for its client, or has yet to fetch, for this many polls in a row is given up on.
 const STALLED_POLLS: u32 = 5;
 
 #[repr(C)]
 pub struct Flights {
-    /// Each word is 0, or part of the work's hash above the computing process's number plus one.
-    places: [AtomicU64; 1024],
+    places: [Place; 1024],
     /// The hashes of keys whose last result could not be shared. One may overwrite another.
     unshareable: [AtomicU64; 1024],
+}
+
+#[repr(C)]
+struct Place {
+    /// 0, or part of the work's hash above the computing process's number plus one.
+    word: AtomicU64,
+    /// Its portal is open and not running, so its session may be busy with anything else.
+    is_paused: AtomicBool,
 }
 
 /// 0; or the word of the flight that this backend waits for; or `HANDED` and the id of an entry
@@ -33,7 +40,7 @@ pub struct Waiter(AtomicU64);
 pub(super) fn abandon() {
     my_waiter().store(0, SeqCst);
     for place in &super::get().fixed.flights.places {
-        let word = place.load(SeqCst);
+        let word = place.word.load(SeqCst);
         if word & PROCESS_MASK == Process::me().0 as u64 + 1 {
             drop(Flight { place, word });
         }
@@ -88,7 +95,7 @@ pub fn claim(work: u64, key_hash: u64) -> Claim {
     let flights = &super::get().fixed.flights.places;
     let place = &flights[work as usize % flights.len()];
     let word = work & !PROCESS_MASK & !HANDED | (Process::me().0 as u64 + 1);
-    match place.compare_exchange(0, word, SeqCst, SeqCst) {
+    match place.word.compare_exchange(0, word, SeqCst, SeqCst) {
         Ok(_) => Claim::Mine(Flight { place, word }),
         Err(other) if other != word && (other ^ word) & !PROCESS_MASK == 0 => {
             Claim::Theirs(Ticket {
@@ -103,11 +110,15 @@ pub fn claim(work: u64, key_hash: u64) -> Claim {
 
 /// The duty to compute. Dropping it, in whatever way, wakes the waiters.
 pub struct Flight {
-    place: &'static AtomicU64,
+    place: &'static Place,
     word: u64,
 }
 
 impl Flight {
+    pub fn set_paused(&self, is_paused: bool) {
+        self.place.is_paused.store(is_paused, SeqCst);
+    }
+
     pub fn has_waiters(&self) -> bool {
         waiters().any(|(_, waiter)| waiter.load(SeqCst) == self.word)
     }
@@ -138,7 +149,8 @@ impl Flight {
 
 impl Drop for Flight {
     fn drop(&mut self) {
-        self.place.store(0, SeqCst);
+        self.set_paused(false);
+        self.place.word.store(0, SeqCst);
         waiters()
             .filter(|(_, waiter)| waiter.load(SeqCst) == self.word)
             .for_each(|(process, _)| process.wake());
@@ -147,7 +159,7 @@ impl Drop for Flight {
 
 /// A place among the waiters. Keep it until the entry has been copied.
 pub struct Ticket {
-    place: &'static AtomicU64,
+    place: &'static Place,
     word: u64,
     key_hash: u64,
 }
@@ -163,10 +175,10 @@ impl Ticket {
         let deadline = pg::now_us() + timeout_us.min(timeouts.least_left_us());
         let mut stalled = 0;
         my_waiter().store(self.word, SeqCst);
-        while self.place.load(SeqCst) == self.word && my_waiter().load(SeqCst) == self.word {
+        while self.place.word.load(SeqCst) == self.word && my_waiter().load(SeqCst) == self.word {
             let left_us = deadline.saturating_sub(pg::now_us());
             let activity = owner.activity();
-            stalled = if activity == Activity::WaitsForClient {
+            stalled = if activity == Activity::WaitsForClient || self.place.is_paused.load(SeqCst) {
                 stalled + 1
             } else {
                 0

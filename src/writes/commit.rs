@@ -23,6 +23,9 @@ pub fn before_commit(transaction: Transaction, ending: Ending) {
         regions::register(transaction, written, &CONTEXT.rows)
     });
     manual::register(transaction);
+    if ending == Ending::Prepare {
+        own::note_prepare(transaction.xid());
+    }
     // Autovacuum changes only statistics.
     if let Some(changes) = invalidation::pending().filter(|_| !session::is_autovacuum()) {
         register_catalog(transaction, changes, ending);

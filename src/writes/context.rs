@@ -29,6 +29,8 @@ pub struct Context {
 
     /// A time by which all of this session's commits were visible; 0 if it has committed since.
     pub all_visible_at: Cell<u64>,
+    /// The transactions that it has prepared, and has not yet found to have ended.
+    pub prepared: RefCell<Vec<u64>>,
     /// Whether the session has committed a transaction that another may have prepared.
     pub has_unknown_commit: Cell<bool>,
     /// Whether it has run `SET TRANSACTION SNAPSHOT`, which leaves no trace that an extension can read.
@@ -44,6 +46,7 @@ pub static CONTEXT: Local<Context> = Local::new(Context {
     registered: Cell::new(0),
     undelivered: RefCell::new(Vec::new()),
     all_visible_at: Cell::new(0),
+    prepared: RefCell::new(Vec::new()),
     has_unknown_commit: Cell::new(false),
     has_imported_snapshot: Cell::new(false),
 });

@@ -88,6 +88,20 @@ pub(super) fn note_commit(id: SlotId, version: u64) {
     CONTEXT.all_visible_at.set(0);
 }
 
+/// Any session may commit it, at any later time.
+#[cold]
+pub(super) fn note_prepare(xid: u64) {
+    forget_ended_prepares();
+    CONTEXT.prepared.borrow_mut().push(xid);
+}
+
+/// True if none is left.
+fn forget_ended_prepares() -> bool {
+    let mut prepared = CONTEXT.prepared.borrow_mut();
+    prepared.retain(|&xid| transaction::is_running(xid));
+    prepared.is_empty()
+}
+
 /// This session is committing a transaction that another may have prepared.
 pub(super) fn note_unknown_commit() {
     CONTEXT.has_unknown_commit.set(true);
@@ -97,11 +111,11 @@ pub(super) fn note_unknown_commit() {
 /// Whether a stale result with this stamp, exact at `exact_at`, has every commit that this session
 /// made to the stamp's table.
 pub fn has_own_commits(stamp: Stamp, exact_at: u64) -> bool {
-    if CONTEXT.all_visible_at.get() == 0 {
+    if CONTEXT.all_visible_at.get() == 0 && forget_ended_prepares() {
         CONTEXT.all_visible_at.set(pg::now_us());
     }
     (!CONTEXT.has_unknown_commit.get() && stamp.version() >= COMMITTED[stamp.slot().index()].get())
-        || exact_at > CONTEXT.all_visible_at.get()
+        || (1..exact_at).contains(&CONTEXT.all_visible_at.get())
 }
 
 pub fn note_imported_snapshot() {

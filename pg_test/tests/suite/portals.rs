@@ -1,115 +1,9 @@
 //! A portal behaves as on a server without the library, whatever runs while it is open.
 
-use pg_test::wire::Reply;
 use pg_test::{Server, Wire};
 
-use crate::support::{TABLES, each, start};
-
-const SETUP: &str = "
-    CREATE ROLE bob;
-    CREATE DOMAIN zone AS text CHECK (set_config('timezone', VALUE, true) IS NOT NULL);
-    CREATE INDEX t_v ON t (v);
-    CREATE TYPE mood AS ENUM ('sad');
-    CREATE TABLE moods AS SELECT 'sad'::mood AS m FROM t;
-    CREATE FUNCTION next_of(c refcursor) RETURNS text LANGUAGE plpgsql
-        AS $$ DECLARE r record; BEGIN FETCH c INTO r; RETURN r; END $$;
-    CREATE FUNCTION back(c refcursor) RETURNS void LANGUAGE plpgsql
-        AS $$ DECLARE r record; BEGIN FETCH PRIOR FROM c INTO r; END $$;
-    CREATE FUNCTION zero(c refcursor) RETURNS void LANGUAGE plpgsql
-        AS $$ BEGIN UPDATE t SET v = 0 WHERE CURRENT OF c; END $$;
-    CREATE FUNCTION leaf(x int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN x; END';
-    CREATE FUNCTION inlined(x int) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT leaf(x)';
-    CREATE FUNCTION called(x int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN leaf(x); END';
-    CREATE FUNCTION pathless() RETURNS int STABLE SET search_path = '' LANGUAGE plpgsql
-        AS 'BEGIN RETURN (SELECT min(id) FROM public.t); END';";
-const TIMES: &str = "SELECT (timestamptz '2024-01-01 00:00+00' + v * interval '1h')::text FROM t";
-
-/// Binds `query` to `portal` in a transaction. A step is a number of rows to fetch, or a statement
-/// in which `@` stands for the portal's name. Those use portals of their own, to spare the unnamed one.
-/// Another session runs a step that begins with `other:`. `call:` and `bind:` change a setting
-/// without a statement: by a fast-path call, and by the check of a parameter's domain.
-/// `observe` is called after that Bind, and on either side of a last run of the query.
-fn play(
-    server: &Server,
-    wire: &mut Wire,
-    portal: &str,
-    (query, steps): (&str, &[&str]),
-    mut observe: impl FnMut(),
-) -> Vec<Reply> {
-    wire.run("BEGIN");
-    let mut replies = vec![wire.parse("", query, &[]).bind(portal, "", &[], &[]).sync()];
-    observe();
-    for step in steps {
-        let words = Vec::from_iter(step.split(' '));
-        replies.push(match step.parse() {
-            _ if words[0] == "other:" => server.wire().query(&words[1..].join(" ")).ok(),
-            _ if words[0] == "call:" => set_by_fast_path(wire, words[1], words[2]),
-            _ if words[0] == "bind:" => {
-                wire.parse("", "SELECT $1::zone", &[]);
-                wire.bind("zone", "", &words[1..], &[]).sync().ok()
-            }
-            Ok(count) => wire.execute(portal, count).sync(),
-            Err(_) => {
-                wire.parse("", &step.replace('@', portal), &[]);
-                wire.bind("step", "", &[], &[]).execute("step", 0);
-                let reply = wire.sync();
-                wire.send(b'C', b"Pstep\0").sync();
-                reply
-            }
-        });
-    }
-    replies.push(wire.query("TABLE t FOR SHARE"));
-    replies.push(wire.query("ROLLBACK"));
-    observe();
-    replies.push(wire.query(query));
-    observe();
-    replies
-}
-
-fn set_by_fast_path(wire: &mut Wire, setting: &str, value: &str) -> Reply {
-    const SET_CONFIG: u32 = 2078;
-    let mut call = SET_CONFIG.to_be_bytes().to_vec();
-    call.extend([0, 0, 0, 3]);
-    for argument in [setting, value, "true"] {
-        call.extend((argument.len() as u32).to_be_bytes());
-        call.extend(argument.bytes());
-    }
-    call.extend([0, 0]);
-    wire.send(b'F', &call).reply().ok()
-}
-
-/// Plays each case cold and then warm, on a named portal and on the unnamed one.
-fn assert_as_plain(cases: &[(&str, &[&str])]) {
-    let [plain, mut cached] = [Server::plain(), Server::plain()];
-    for server in [&plain, &cached] {
-        server.session().run(TABLES).run(SETUP);
-    }
-    cached.configure("shared_preload_libraries", "pg_query_cache");
-    cached.configure("query_cache.admission", "always");
-    cached.restart();
-    let mut s = cached.session();
-    s.run("CREATE EXTENSION pg_query_cache");
-    each(cases, |(query, steps)| {
-        for portal in ["p", ""] {
-            s.run("SELECT query_cache.invalidate()");
-            let (mut ours, mut theirs) = (cached.wire(), plain.wire());
-            for is_warm in [false, true] {
-                // A hit that goes on to run its plan is taken back, so count each as it is found.
-                let mut hits = vec![s.stat("hits")];
-                let count = || hits.push(s.stat("hits"));
-                assert_eq!(
-                    play(&cached, &mut ours, portal, (query, steps), count),
-                    play(&plain, &mut theirs, portal, (query, steps), || ()),
-                    "portal {portal:?}, warm: {is_warm}"
-                );
-                assert!(!is_warm || hits[1] > hits[0], "Bind did not hit");
-                // Another session's change may invalidate the entry.
-                let is_alone = !steps.iter().any(|step| step.starts_with("other:"));
-                assert!(!is_warm || !is_alone || hits[3] > hits[2], "no hit after");
-            }
-        }
-    });
-}
+use crate::portal_play::{TIMES, assert_as_plain, set_by_fast_path};
+use crate::support::{each, start};
 
 #[test]
 fn what_changes_between_bind_and_execute_reaches_no_entry_and_fails_no_query() {
@@ -440,4 +334,64 @@ fn a_hint_on_execute_does_not_reach_an_execute_inside_a_function() {
     s.assert_cached("EXECUTE total");
     server.session().run("UPDATE t SET v = 0");
     assert_eq!(s.rows("/* query_cache: stale=1h */ EXECUTE calls"), "0");
+}
+
+#[test]
+fn a_portal_does_not_catch_up_inside_another_statements_function_or_parallel_plan() {
+    let parallel =
+        "SELECT ((SELECT min(date '2024-01-01' + v)::timestamp FROM t), interval '1 day')
+                    OVERLAPS (timestamp '2024-01-11', interval '2 days')";
+    let cheap = "SELECT set_config(name, '0', true) FROM pg_settings WHERE name ~ '^parallel_.*cost|^min_parallel'";
+    assert_as_plain(&[
+        (
+            "SELECT id, upto(3) FROM t",
+            &["2", "SELECT guarded(7)", "0"],
+        ),
+        (
+            "SELECT id, upto(3) FROM t",
+            &["2", "SELECT guarded(0)", "0"],
+        ),
+        ("SELECT guarded(v) FROM t", &["1", parallel, "0"]),
+        ("SELECT guarded(v) FROM t", &[cheap, "1", parallel, "0"]),
+    ]);
+}
+
+#[test]
+fn a_portal_is_planned_and_pruned_under_the_settings_of_its_bind() {
+    let query = "SELECT k FROM parts WHERE k = length(current_setting('DateStyle')) - 7";
+    let changed = "SELECT set_config('DateStyle', 'German, DMY', true)";
+    assert_as_plain(&[
+        (query, &["0", changed, "TRUNCATE part_4"]),
+        (
+            query,
+            &[
+                "0",
+                changed,
+                "SAVEPOINT s",
+                "TRUNCATE part_1",
+                "ROLLBACK TO s",
+            ],
+        ),
+        (query, &["call: DateStyle German,DMY", "0"]),
+        (TIMES, &["1", "call: timezone Asia/Tokyo", "0"]),
+    ]);
+}
+
+#[test]
+fn where_current_of_finds_one_of_equal_rows_after_an_unrelated_change() {
+    let (server, mut s) = start();
+    s.run("CREATE TABLE p (id int, v int) PARTITION BY LIST (id); CREATE TABLE p1 PARTITION OF p DEFAULT;
+           INSERT INTO p VALUES (1, 0), (2, 0), (3, 0)");
+    s.assert_cached("SELECT v FROM p");
+    let (mut wire, hits) = (server.wire(), s.stat("hits"));
+    wire.run("BEGIN");
+    wire.parse("", "SELECT v FROM p", &[])
+        .bind("c", "", &[], &[]);
+    wire.execute("c", 2).sync().ok();
+    assert!(s.stat("hits") > hits);
+    s.run("ANALYZE p");
+    let delete = "DELETE FROM p WHERE CURRENT OF c RETURNING id";
+    assert_eq!(wire.run(delete), "2");
+    wire.execute("c", 1).sync().ok();
+    assert_eq!(wire.run(delete), "3");
 }

@@ -224,3 +224,21 @@ fn a_subquery_that_cannot_fail_keeps_the_region() {
         assert_region(&mut session, &query, &[order(1, 1)], &[order(2, 1)]);
     }
 }
+
+#[test]
+fn a_column_whose_hash_ignores_its_collation_cannot_be_tracked() {
+    let server = Server::start();
+    let mut s = server.session();
+    let caseless = "CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level2', deterministic = false)";
+    if s.try_rows(caseless).is_err() {
+        return pg_test::skip("this server has no ICU");
+    }
+    s.run("CREATE TABLE people (k name); SELECT query_cache.track('people', 'k')");
+    s.run("ALTER TABLE people ALTER k TYPE name COLLATE caseless");
+    let count = "SELECT count(*) FROM people WHERE k = 'Ann' COLLATE caseless";
+    assert_eq!(s.assert_cached(count), "0");
+    s.run("INSERT INTO people VALUES ('ann')");
+    assert_eq!(s.assert_miss(count), "1");
+    let refused = s.assert_error("SELECT query_cache.track('people', 'k')", "0A000");
+    assert!(refused.message().contains("nondeterministic"));
+}

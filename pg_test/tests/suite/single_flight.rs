@@ -265,3 +265,24 @@ fn a_session_with_a_lock_timeout_does_not_wait_for_one_that_waits_for_a_lock() {
     pause.release();
     leader.finish();
 }
+
+#[test]
+fn nobody_waits_for_a_portal_whose_session_is_busy_with_something_else() {
+    let (server, mut s) = start_with(&[PATIENT]);
+    let mut holder = server.session();
+    holder.run("BEGIN; LOCK other");
+    let mut wire = server.wire();
+    wire.run("BEGIN");
+    wire.parse("", SLOW, &[])
+        .bind("p", "", &[], &[])
+        .sync()
+        .ok();
+    wire.send_query("TABLE other").flush();
+    s.wait_for("SELECT EXISTS (SELECT FROM pg_locks WHERE NOT granted)");
+    let pending = s.spawn(SLOW);
+    wait_until("the second reader has its answer", || pending.is_finished());
+    let (mut s, rows) = pending.finish();
+    assert_eq!(rows, "12000000");
+    assert_eq!(s.stat("shared_waits"), 1);
+    s.assert_hit(SLOW);
+}

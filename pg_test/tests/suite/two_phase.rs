@@ -172,3 +172,16 @@ fn a_query_is_cached_as_soon_as_ddl_has_released_its_lock() {
     std::fs::remove_file(&flag).unwrap();
     writer.finish();
 }
+
+#[test]
+fn staleness_does_not_cover_a_write_that_the_session_prepared_and_another_committed() {
+    let (server, mut s) = crate::support::start_with(&[("max_prepared_transactions", "2")]);
+    let stale = format!("/* query_cache: stale=1h */ {SUM}");
+    s.run("BEGIN").run(BUMP).run("PREPARE TRANSACTION 'own'");
+    s.rows(&stale);
+    assert_eq!(s.rows(&stale), "60");
+    s.run("SELECT query_cache.invalidate()").rows(&stale);
+    server.session().run("COMMIT PREPARED 'own'");
+    assert_eq!(s.rows(&stale), "63");
+    assert_eq!(s.assert_hit(&stale), "63");
+}

@@ -6,5 +6,5 @@ mod run;
 mod start;
 
 pub use plan::{Life, Planned, plan};
-pub use run::{interrupt, run};
+pub use run::{interrupt, prepare_hits, run};
 pub use start::{is_unconcerned, start};

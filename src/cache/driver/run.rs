@@ -64,32 +64,43 @@ fn run_miss(mut miss: Miss, next: Run) -> Status {
     }
 }
 
-/// Prepares the open portals for something else that is about to run, which may change any setting
-/// or definition, or ask which row they are on. `by` is its executor, if it has one.
+/// Tells the open portals that another statement is about to run, which may change any setting or
+/// definition, or ask which row they are on. `by` is its executor, if it has one.
 #[inline]
 pub fn interrupt(by: Option<Executor>) {
     #[cold]
     fn interrupt_all(by: Option<Executor>) {
-        let mut hits = Vec::new();
-        CONTEXT.for_each_running(|executor, running| match running {
-            Running::Hit(hit, _) => hits.extend(hit.interrupt().then_some(executor)),
+        CONTEXT.for_each_running(|_, running| match running {
+            Running::Hit(hit, _) => hit.interrupt(),
             Running::Miss(miss, _) => miss.interrupt(),
             Running::Timed(_) => {}
         });
-        for executor in hits {
-            match CONTEXT.take(executor) {
-                Some(Running::Hit(mut hit, serial)) => {
-                    if hit.prepare_for(by) == RowsFrom::Entry {
-                        keep_hit(executor, hit, serial);
-                    }
-                }
-                Some(other) => CONTEXT.put_back(executor, other),
-                None => {}
-            }
-        }
+        prepare_hits(by);
     }
     if CONTEXT.is_any_running() {
         interrupt_all(by);
+    }
+}
+
+/// Gives each open hit its real plan, before the planner or a call runs code that could disturb it.
+#[cold]
+pub fn prepare_hits(by: Option<Executor>) {
+    let mut hits = Vec::new();
+    CONTEXT.for_each_running(|executor, running| {
+        if matches!(running, Running::Hit(hit, _) if hit.is_unprepared()) {
+            hits.push(executor);
+        }
+    });
+    for executor in hits {
+        match CONTEXT.take(executor) {
+            Some(Running::Hit(mut hit, serial)) => {
+                if hit.prepare_for(by) == RowsFrom::Entry {
+                    keep_hit(executor, hit, serial);
+                }
+            }
+            Some(other) => CONTEXT.put_back(executor, other),
+            None => {}
+        }
     }
 }
 

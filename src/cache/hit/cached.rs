@@ -12,7 +12,7 @@ use crate::cache::report::status::{Entry, Source, Status};
 use crate::pg::executor::{Run, Start};
 use crate::pg::patches::object_access;
 use crate::pg::position::Position;
-use crate::pg::{Oid, cached_scan, catalog, session};
+use crate::pg::{Oid, cached_scan, catalog, session, transaction};
 use crate::query::{Inputs, Statement, load_libraries};
 use crate::result::{Encode, Head, Packed, Rows};
 use crate::shared::counters::{self, Counter};
@@ -39,7 +39,10 @@ pub struct Hit {
     rows: Rows,
     /// Kept up only by fetches in parts.
     pub(super) position: Cell<Position>,
+    /// The depth of subtransactions at the last such fetch.
+    pub(super) fetched_at_level: i32,
     pub(super) real: Real,
+    pub(super) is_stale: bool,
     pub(super) was_restarted: bool,
     pub(super) has_fetched: bool,
     pub(super) was_interrupted: bool,
@@ -121,20 +124,21 @@ impl Hit {
             Some(_) => Source::Disk,
             None => Source::Memory,
         };
-        let needs_calls = real == Real::NotStarted && portal.is_bound();
         let hit = Hit {
             execution: *execution,
             buffers,
             rows: Rows::default(),
             position: Cell::default(),
+            fetched_at_level: 0,
             real,
+            is_stale: freshness == Freshness::Stale,
             was_restarted: false,
             has_fetched: false,
             was_interrupted: false,
             role: session::role(),
             looked_up_at: moment(),
             is_printable: !statement.inputs.contains(Inputs::UNPRINTABLE),
-            _calls: needs_calls.then(object_access::Listener::start),
+            _calls: portal.is_bound().then(object_access::Listener::start),
         };
         (hit, Status::Hit(served, source))
     }
@@ -142,6 +146,9 @@ impl Hit {
     /// Sends the rows of one fetch.
     pub fn run(&mut self, next: Run) {
         let position = self.is_partial(next).then_some(&self.position);
+        if position.is_some() {
+            self.fetched_at_level = transaction::level();
+        }
         let encode = match self.buffers.entry.header.hits {
             _ if !self.is_printable || !self.is_undisturbed() || position.is_some() => {
                 Encode::Never

@@ -12,7 +12,7 @@ use crate::pg::cached_scan::takeover;
 use crate::pg::catalog::Kind;
 use crate::pg::executor::{Executor, Run};
 use crate::pg::plan::nodes;
-use crate::pg::{Oid, catalog, compat, invalidation, report, session};
+use crate::pg::{Oid, catalog, compat, invalidation, report, session, transaction};
 use crate::query::Inputs;
 use crate::reason::Cause;
 use crate::shared::versions;
@@ -32,9 +32,7 @@ impl Hit {
     /// which has then been started.
     #[inline]
     pub fn check_before_fetch(&mut self, next: Run) -> Result<(), Cause> {
-        // A named portal does not listen for calls, as it may stay open for long.
-        let is_same = || self.real == Real::NotStarted || self.key_still_holds();
-        if self.has_fetched || (self.is_undisturbed() && is_same() && !self.is_damaged()) {
+        if self.has_fetched || (self.is_undisturbed() && !self.is_damaged()) {
             Ok(())
         } else {
             self.reconsider(next)
@@ -74,9 +72,13 @@ impl Hit {
         })
     }
 
-    /// Notes that something else is about to run. True if [`Hit::prepare_for`] has work to do.
-    pub fn interrupt(&mut self) -> bool {
+    /// Notes that another statement is about to run.
+    pub fn interrupt(&mut self) {
         self.was_interrupted = true;
+    }
+
+    /// Whether [`Hit::prepare_for`] may have work to do.
+    pub fn is_unprepared(&self) -> bool {
         self.execution.portal.is_ready() && (self.real == Real::NotStarted || self.is_on_a_row())
     }
 
@@ -85,15 +87,13 @@ impl Hit {
     }
 
     /// Brings the real plan to where the client is, while nothing has changed yet. `by` is the
-    /// executor that is about to run.
+    /// executor that is about to run, if there is one.
     pub fn prepare_for(&mut self, by: Option<Executor>) -> RowsFrom {
         let (executor, portal) = (self.execution.executor, self.execution.portal);
         let asks_for_row = by.is_some_and(|by| nodes::is_current_of(by, portal.name()));
-        // Only a utility command can notice a portal that has sent all of its rows. And the planner
-        // may be running a function that has settings of its own, before the statement itself runs.
-        let can_wait =
-            by.is_some() && !asks_for_row && (portal.is_at_end() || !self.key_still_holds());
-        if !portal.is_ready() || can_wait {
+        // This may be the inside of a function that has settings of its own, or of a parallel plan.
+        let is_bad_moment = || transaction::is_parallel() || !self.key_still_holds();
+        if !portal.is_ready() || (!asks_for_row && is_bad_moment()) {
             return RowsFrom::Entry;
         }
         if self.can_start_real() {
@@ -109,11 +109,17 @@ impl Hit {
         }
         // The query's functions must not run with the rights of a SECURITY DEFINER function.
         let (may_run, position) = (session::role() == self.role, self.position.get());
-        if may_run && self.real == Real::Started && self.has_same_meaning() {
-            if portal.enter(executor, || position.catch_up(executor)) {
-                return RowsFrom::Plan;
+        // They lose their state when an exception block ends, and newer rows may make them fail.
+        let may_take_over = transaction::level() <= self.fetched_at_level
+            && !self.is_stale
+            && self.has_same_meaning();
+        if may_run && self.real == Real::Started && (may_take_over || asks_for_row) {
+            let is_on_the_row = portal.enter(executor, || position.catch_up(executor));
+            match (is_on_the_row, may_take_over) {
+                (true, true) => return RowsFrom::Plan,
+                (true, false) => return RowsFrom::Entry,
+                (false, _) => self.real = Real::Diverged,
             }
-            self.real = Real::Diverged;
         }
         if asks_for_row && !(may_run && portal.enter(executor, || position.find_row(executor))) {
             report::fail(
@@ -161,15 +167,18 @@ impl Hit {
         let may_call = |&function: &Oid| {
             catalog::exists(function) && compat::may_execute_as(self.role, function)
         };
-        // The planner checks the privileges on views itself, and resolves the names in a body.
+        // The planner checks the privileges on views itself.
         let may_plan = || {
             let is_view =
                 |(_, oid, _)| catalog::relation(oid).is_some_and(|it| it.kind == Kind::View);
-            (!statement.inputs.contains(Inputs::BODY) || self.key_still_holds())
-                && (!wrapper.plan.relations().any(is_view)
-                    || session::as_role(self.role, || wrapper.plan.is_readable()))
+            !wrapper.plan.relations().any(is_view)
+                || session::as_role(self.role, || wrapper.plan.is_readable())
         };
-        (wrapper.real().is_some() || may_plan()) && statement.guarded_functions.iter().all(may_call)
+        // Estimates and pruning evaluate what reads the session, and resolve the names in a body.
+        let reads_session = statement.inputs.intersects(Inputs::BODY | Inputs::SESSION);
+        (!reads_session || self.key_still_holds())
+            && (wrapper.real().is_some() || may_plan())
+            && statement.guarded_functions.iter().all(may_call)
     }
 
     fn start_real(&mut self) {

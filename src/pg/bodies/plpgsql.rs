@@ -186,6 +186,11 @@ impl Steps<'_> {
             self.1(Step::Runs(value::c_bytes(expression.query)));
             let sources = pg_sys::SPI_plan_get_plan_sources(expression.plan);
             let last = list::items::<pg_sys::CachedPlanSource>(sources).last();
+            // A rule may have left nothing of it for the planner or the executor to show.
+            if last.is_some_and(|source| (*source).commandTag != pg_sys::CommandTag::CMDTAG_SELECT)
+            {
+                self.1(Step::Uses("a statement other than SELECT"));
+            }
             let description = last.map(|source| (*source).resultDesc);
             description
                 .filter(|description| !description.is_null())

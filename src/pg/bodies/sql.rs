@@ -14,6 +14,9 @@ use crate::pg::catalog::{self, Routine};
 use crate::pg::compat::{self, raw};
 use crate::pg::{Oid, list, subtransaction};
 
+const VOID: Oid = pg_sys::VOIDOID.to_u32();
+const RECORD: Oid = pg_sys::RECORDOID.to_u32();
+
 pub enum Inlined<'a> {
     /// The planner leaves the call as it is.
     Never,
@@ -91,20 +94,81 @@ unsafe fn analyse<'a>(
             true => pg_sys::get_func_result_type(function.into(), &mut result, &mut description),
             false => pg_sys::get_expr_result_type(call.cast(), &mut result, &mut description),
         };
-        let results = match class {
-            _ if result == pg_sys::VOIDOID || columns == [result.to_u32()] => Vec::new(),
+        let (result, fields) = (result.to_u32(), description.as_mut());
+        let conversions = match (class, fields, &values[..]) {
+            _ if result == VOID || columns == [result] => Vec::new(),
             // The caller's column definition list says what the columns become.
-            TypeFuncClass::TYPEFUNC_RECORD if routine.returns_set => return Inlined::Unknown,
-            TypeFuncClass::TYPEFUNC_RECORD => return Inlined::Never,
-            _ if description.is_null() => vec![result.to_u32()],
-            _ => compat::column_types(description),
+            (TypeFuncClass::TYPEFUNC_RECORD, ..) if routine.returns_set => return Inlined::Unknown,
+            (TypeFuncClass::TYPEFUNC_RECORD, ..) => return Inlined::Never,
+            (_, None, _) => columns.into_iter().zip([result]).collect(),
+            (_, Some(fields), &[only]) => match row_conversions(only, result, fields) {
+                Some(conversions) => conversions,
+                None => return Inlined::Unknown,
+            },
+            (_, Some(fields), _) => columns
+                .into_iter()
+                .zip(compat::column_types(fields))
+                .collect(),
         };
         Inlined::Query {
             tree: Expression::new(query.cast()),
-            conversions: columns.into_iter().zip(results).collect(),
+            conversions,
             may_be_constant: values.into_iter().any(|value| may_be_constant(value)),
         }
     }
+}
+
+/// How the one column of a body becomes the function's `result`, a row with these `fields`: as a
+/// whole if it can, and otherwise as its only field. `None` for a row within a row.
+///
+/// # Safety
+/// `value` is an analysed expression.
+unsafe fn row_conversions(
+    value: *mut Node,
+    result: Oid,
+    fields: pg_sys::TupleDesc,
+) -> Option<Vec<(Oid, Oid)>> {
+    // SAFETY: the tag is checked before the cast, and a row's arguments are expressions.
+    unsafe {
+        let (own, fields) = (pg_sys::exprType(value), compat::column_types(fields));
+        if own.to_u32() != RECORD {
+            let context = pg_sys::CoercionContext::COERCION_ASSIGNMENT;
+            let is_whole = pg_sys::can_coerce_type(1, &own, &result.into(), context);
+            let target = if is_whole { result } else { *fields.first()? };
+            return Some(vec![(own.to_u32(), target)]);
+        }
+        let row =
+            list::is_a(value, NodeTag::T_RowExpr).then(|| &*value.cast::<pg_sys::RowExpr>())?;
+        let types = list::items(row.args).map(|argument| pg_sys::exprType(argument).to_u32());
+        let mut conversions = Vec::from_iter(types.zip(fields));
+        // The checks of a domain over the row.
+        conversions.push((pg_sys::getBaseType(result.into()).to_u32(), result));
+        (conversions
+            .iter()
+            .all(|&(from, to)| from != RECORD || to == RECORD))
+        .then_some(conversions)
+    }
+}
+
+/// Whether each statement of an SQL function is a SELECT. `None` if that cannot be told now.
+pub fn has_only_selects(function: Oid, routine: &Routine) -> Option<bool> {
+    const COMMANDS: [&[u8]; 4] = [b"insert", b"update", b"delete", b"merge"];
+    let Some(source) = &routine.source else {
+        // SAFETY: the queries were just read from the catalog.
+        let is_select = |query: *mut pg_sys::Query| unsafe { (*query).commandType } == pg_sys::CmdType::CMD_SELECT;
+        return Some(catalog::stored_queries(function).into_iter().all(is_select));
+    };
+    // Parsing may fail, so it takes a subtransaction. A utility command is noticed when it runs.
+    let mut words = source.as_bytes().split(|byte| !byte.is_ascii_alphabetic());
+    if !words.any(|word| COMMANDS.iter().any(|it| word.eq_ignore_ascii_case(it))) {
+        return Some(true);
+    }
+    // SAFETY: the parser returns a list of raw statements.
+    subtransaction::unless_it_fails(|| unsafe {
+        let parsed = pg_sys::raw_parser(source.as_ptr(), pg_sys::RawParseMode::RAW_PARSE_DEFAULT);
+        list::items::<pg_sys::RawStmt>(parsed)
+            .all(|it| list::is_a((*it).stmt, NodeTag::T_SelectStmt))
+    })
 }
 
 /// The analysed statement if the body is one SELECT, and nothing otherwise; or a relation that it

@@ -7,11 +7,12 @@ mod operators;
 mod relations;
 mod routines;
 mod syscache;
+mod table_expressions;
 mod text_search;
 mod types;
 
 pub use super::text::encoding::to_utf8;
 pub use {
     functions::*, library_tables::*, operator_classes::*, operators::*, relations::*, routines::*,
-    syscache::*, text_search::*, types::*,
+    syscache::*, table_expressions::*, text_search::*, types::*,
 };

@@ -95,7 +95,7 @@ pub fn lock_for_reading(oid: Oid) {
 }
 
 /// Runs `read` on a relation that this transaction has locked already.
-fn with_open<R>(oid: Oid, read: impl FnOnce(pg_sys::Relation) -> R) -> R {
+pub(super) fn with_open<R>(oid: Oid, read: impl FnOnce(pg_sys::Relation) -> R) -> R {
     // SAFETY: opening takes the lock again, so the relation stays as it is until it is closed.
     unsafe {
         let relation = pg_sys::relation_open(oid.into(), pg_sys::AccessShareLock as c_int);

@@ -29,6 +29,8 @@ pub struct Routine {
     pub may_be_inlined: bool,
     pub is_polymorphic: bool,
     pub returns_set: bool,
+    /// Whether its result is a row.
+    pub returns_row: bool,
 }
 
 pub fn routine(oid: Oid) -> Option<Routine> {
@@ -56,6 +58,7 @@ pub fn routine(oid: Oid) -> Option<Routine> {
             may_be_inlined: language == Language::Sql && !form.prosecdef && clauses.is_none(),
             is_polymorphic: (arguments.iter()).any(|&one| pg_sys::get_typtype(one) as u8 == b'p'),
             returns_set: form.proretset,
+            returns_row: is_row_type(form.prorettype.to_u32()),
         })
     }
 }

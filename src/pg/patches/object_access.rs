@@ -20,6 +20,7 @@ static NEXT: Local<Cell<object_access_hook_type>> = Local::new(Cell::new(None));
 static LISTENERS: Local<Cell<u32>> = Local::new(Cell::new(0));
 static HEARD: Local<Cell<u64>> = Local::new(Cell::new(0));
 static IS_BANNED: Local<Cell<bool>> = Local::new(Cell::new(false));
+static BEFORE_CALL: Local<Cell<fn()>> = Local::new(Cell::new(|| ()));
 /// One address for the hook, which a function's name does not promise.
 static HOOK: object_access_hook_type = Some(on_access);
 
@@ -34,16 +35,29 @@ unsafe extern "C-unwind" fn on_access(
     extern "C-unwind" fn refuse() {
         pgrx::error!("cannot call a function while the body of another is being analysed");
     }
+    #[pg_guard]
+    extern "C-unwind" fn announce() {
+        // SAFETY: reads globals.
+        if unsafe { pg_sys::ActivePortal.is_null() && pg_sys::IsTransactionState() } {
+            BEFORE_CALL.get()();
+        }
+        HEARD.set(HEARD.get() + 1);
+    }
     if access == ObjectAccessType::OAT_FUNCTION_EXECUTE {
         match IS_BANNED.get() {
             true => refuse(),
-            false => HEARD.set(HEARD.get() + 1),
+            false => announce(),
         }
     }
     if let Some(next) = NEXT.get() {
         // SAFETY: the arguments are passed on as they came; this frame has nothing to drop.
         unsafe { next(access, class, object, part, argument) }
     }
+}
+
+/// Has `listener` run before each call outside any portal, while there is a [`Listener`].
+pub fn before_calls(listener: fn()) {
+    BEFORE_CALL.set(listener);
 }
 
 /// A number that each call raises while there is a [`Listener`].

@@ -51,12 +51,36 @@ pub fn index_scans(plan: Plan) -> Vec<(Oid, Oid)> {
             NodeTag::T_BitmapIndexScan => (*node.cast::<pg_sys::BitmapIndexScan>()).indexid,
             _ => return,
         };
-        let place = (*node.cast::<pg_sys::Scan>()).scanrelid as usize;
-        let entry = list::cells(plan.get().rtable)[place - 1].ptr_value;
-        let table = (*entry.cast::<pg_sys::RangeTblEntry>()).relid;
-        scans.push((table.to_u32(), index.to_u32()));
+        scans.push((table_of(plan, node), index.to_u32()));
     });
     scans
+}
+
+/// The tables that a node of the plan reads, sorted.
+pub fn scanned_tables(plan: Plan) -> Vec<Oid> {
+    use NodeTag::{T_BitmapHeapScan, T_IndexOnlyScan, T_IndexScan, T_SampleScan, T_SeqScan};
+    let mut tables = Vec::new();
+    // SAFETY: each of these kinds is a scan of a table.
+    walk(plan, &mut |node| unsafe {
+        if let T_SeqScan | T_SampleScan | T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan =
+            (*node).type_
+        {
+            tables.push(table_of(plan, node));
+        }
+    });
+    tables.sort_unstable();
+    tables
+}
+
+/// # Safety
+/// `scan` is a node of the plan that scans a table or its index.
+unsafe fn table_of(plan: Plan, scan: *mut pg_sys::Plan) -> Oid {
+    // SAFETY: such a node has a place in the range table.
+    unsafe {
+        let place = (*scan.cast::<pg_sys::Scan>()).scanrelid as usize;
+        let entry = list::cells(plan.get().rtable)[place - 1].ptr_value;
+        (*entry.cast::<pg_sys::RangeTblEntry>()).relid.to_u32()
+    }
 }
 
 /// Whether the first fetch computes every row, so that nothing later can change one.

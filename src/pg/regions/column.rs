@@ -131,6 +131,16 @@ impl Column {
         if entry.cmp_proc == Oid::INVALID || entry.typlen < -1 {
             return Err(Unsuitable::Unordered(base_type));
         }
+        // Other hash functions, such as that of `name`, ignore a collation that equality honours.
+        let heeds_collation =
+            [pg_sys::F_HASHTEXT, pg_sys::F_HASHBPCHAR].contains(&entry.hash_proc.to_u32());
+        // SAFETY: a look-up of the column's collation, which exists.
+        if collation != Oid::INVALID
+            && !heeds_collation
+            && !unsafe { pg_sys::get_collation_isdeterministic(collation) }
+        {
+            return Err(Unsuitable::Nondeterministic(base_type));
+        }
         let routines =
             if as_integer(entry.btree_opintype, Datum::null()).is_some() && entry.typbyval {
                 None
@@ -279,6 +289,7 @@ pub enum Unsuitable {
     Container(Oid),
     Unordered(Oid),
     Unhashed(Oid),
+    Nondeterministic(Oid),
 }
 
 impl std::fmt::Display for Unsuitable {
@@ -290,6 +301,9 @@ impl std::fmt::Display for Unsuitable {
             Unsuitable::Container(oid) => (oid, "is an array, composite or range type"),
             Unsuitable::Unordered(oid) => (oid, "has no default equality and order"),
             Unsuitable::Unhashed(oid) => (oid, "has no hash and comparison functions written in C"),
+            Unsuitable::Nondeterministic(oid) => {
+                (oid, "cannot be hashed under a nondeterministic collation")
+            }
         };
         // SAFETY: the type exists, and its name is a C string.
         let name = unsafe { CStr::from_ptr(pg_sys::format_type_be(*type_oid)) };

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use query_cache_core::versions::Object;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::pg::{Oid, compat, session};
+use crate::pg::{Oid, bodies, compat, session};
 use crate::query::facts::{self, Subject};
 use crate::query::{Inputs, key};
 use crate::reason::{Cause, Reason};
@@ -15,7 +15,7 @@ use crate::reason::{Cause, Reason};
 pub struct Environment {
     pub settings: u64,
     pub role: Oid,
-    path: u64,
+    pub(super) path: u64,
 }
 
 impl Environment {
@@ -56,6 +56,11 @@ impl Findings {
     /// Keeps the first reason.
     pub fn refuse(&mut self, reason: impl Into<Reason>) {
         self.refusal.get_or_insert_with(|| reason.into());
+    }
+
+    /// Adds the schemas that `search_path` now names, whether or not they exist or may be used.
+    pub fn depend_on_search_path(&mut self) {
+        (self.objects).extend(bodies::schema_name_keys().into_iter().map(Object::Name));
     }
 
     /// Adds all but the privileges, which may have been another role's to hold.

@@ -16,7 +16,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::inspector::Inspector;
 use super::{Environment, Findings};
-use crate::pg::{Expression, Local, Oid, invalidation, session};
+use crate::pg::{Expression, Local, Oid, invalidation, session, transaction};
 use crate::reason::Cause;
 use crate::shared::versions;
 
@@ -39,6 +39,8 @@ struct Record {
     /// What it was planned under. `None` if that was not always the same.
     settings: Option<u64>,
     role: Option<Oid>,
+    /// When the transaction that last planned it began, and its search path if that stayed the same.
+    path: (i64, Option<u64>),
     /// How many changes had been heard of when it was first planned.
     changes: u64,
 }
@@ -114,12 +116,15 @@ pub fn record_statement(tree: Expression, text: &[u8]) -> (StatementId, Findings
 pub fn record(key: StatementId, found: &Findings) {
     let now = Environment::now();
     let (settings, role) = (Some(now.settings), Some(now.role));
+    let path = (transaction::started_at(), Some(now.path));
     let history = &mut *HISTORY.borrow_mut();
     let has_room = history.records.len() < MAX_RECORDS;
     let known = match history.records.get_mut(&key) {
         Some(record) => {
             record.settings = settings.filter(|_| record.settings == settings);
             record.role = role.filter(|_| record.role == role);
+            let is_other = record.path.0 == path.0 && record.path != path;
+            record.path = (path.0, path.1.filter(|_| !is_other));
             &mut record.found
         }
         None if has_room => {
@@ -130,6 +135,7 @@ pub fn record(key: StatementId, found: &Findings) {
                     found,
                     settings,
                     role,
+                    path,
                     changes: CHANGES.get(),
                 })
                 .found
@@ -162,6 +168,7 @@ pub fn add_run(
             found,
             settings: None,
             role: None,
+            path: (0, None),
             changes: CHANGES.get(),
         },
         (None, Some(_)) => {
@@ -180,6 +187,13 @@ pub fn add_run(
         }
     }
     true
+}
+
+/// Whether this transaction has planned the statement under another search path than `environment`
+/// has. Before 18, an SQL function that PL/pgSQL calls keeps such a plan until the transaction ends.
+pub fn had_other_path(&(id, environment): &(StatementId, Environment)) -> bool {
+    let path = HISTORY.borrow().records.get(&id).map(|record| record.path);
+    path.is_some_and(|(at, path)| at == transaction::started_at() && path != Some(environment.path))
 }
 
 /// Notes that the statements of a function depend on the `objects` of its variables' types. A plan

@@ -130,8 +130,7 @@ impl Inspector {
             return Err(uses("(...).*"));
         }
         if !source.is_empty() {
-            let schemas = bodies::schema_name_keys().into_iter();
-            self.found.objects.extend(schemas.map(Object::Name));
+            self.found.depend_on_search_path();
         }
         self.walk(tree, Place::Body(source.into()))
     }
@@ -174,6 +173,7 @@ impl Inspector {
             return Ok(());
         }
         let outer = std::mem::take(&mut self.found.inputs);
+        let had_constant = std::mem::take(&mut self.found.has_shaped_constant);
         let mut walked = Ok(());
         catalog::domain_checks(domain, |oid, check| {
             // A body can catch the error that names the check, and a rename leaves the type alone.
@@ -183,7 +183,8 @@ impl Inspector {
                 walked = self.walk(check, Place::Catalog);
             }
         });
-        let has_code = self.found.inputs.contains(Inputs::BODY);
+        let has_code = self.found.inputs.contains(Inputs::BODY) || self.found.has_shaped_constant;
+        self.found.has_shaped_constant |= had_constant;
         self.found.inputs.set(Inputs::CHECK_CODE, has_code);
         self.found.inputs |= outer;
         walked.map_err(|_| Cause::Domain.of(&*facts::about(Subject::Type(domain)).name))
@@ -258,6 +259,8 @@ impl Inspector {
     pub fn begun(&mut self, oid: Oid) -> Inspected {
         let facts = facts::about(Subject::Function(oid));
         self.found.inputs |= facts.inputs;
+        // Its plans may have been made under another path that led to the same schemas.
+        self.found.depend_on_search_path();
         facts.refusal.clone().map_or(Ok(()), Err)
     }
 
@@ -268,7 +271,11 @@ impl Inspector {
             None => format!("{}()", facts.name),
         };
         match (&self.place, &facts.refusal) {
-            (Place::Body(_), Some(_)) if facts.only_waits => return Ok(()),
+            (Place::Body(_), Some(why))
+                if facts.only_waits && why.cause != Cause::FunctionNever =>
+            {
+                return Ok(());
+            }
             (Place::Body(_), Some(why)) if matches!(why.cause, Cause::Volatile | Cause::Stable) => {
                 return Err(uses(name()));
             }

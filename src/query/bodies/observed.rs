@@ -39,6 +39,9 @@ impl Observed {
         let may_be_saved = self.may_have_saved_plans();
         let (mut found, caller) = (self.found, session::role());
         for statement in self.statements {
+            if !self.functions.is_empty() && history::had_other_path(&statement) {
+                found.refuse(Cause::SavedConstants);
+            }
             if !history::add_run(statement, may_be_saved, caller, &mut found) {
                 found.refuse(Cause::Unreviewed);
             }
