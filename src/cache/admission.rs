@@ -23,7 +23,7 @@ pub(super) fn gate_data(query: &Query, text: &[u8], hint: Option<bool>) -> GateD
     GateData {
         fingerprint: admission::fingerprint(text, query.table_count()),
         hint: hint.or_else(|| policy::is_always(query).then_some(true)),
-        is_admitted: false,
+        was_asked: false,
     }
 }
 
@@ -107,7 +107,7 @@ pub(super) enum Decision {
 }
 
 impl Decision {
-    /// `work` names the query and the state of its tables.
+    /// `work` is a hash of the key and of the versions of its tables.
     pub fn new(gate: GateData, work: u64, previous: Previous, has_flight: bool) -> Decision {
         if !is_adaptive(gate) {
             return Decision::Forced;

@@ -14,7 +14,7 @@ use query_cache_core::hint::{Hints, Malformed};
 
 use super::hit::Hit;
 use super::miss::Miss;
-use super::report::advisor::Timed;
+use super::report::advisor::TimedBypass;
 use super::report::status::{Serial, StatusLog};
 use crate::pg::executor::Executor;
 use crate::pg::explain::ExplainedParams;
@@ -80,7 +80,8 @@ pub(super) struct Watch {
 pub(super) enum Running {
     Hit(Hit, Serial),
     Miss(Box<Miss>, Serial),
-    Timed(Timed),
+    /// A bypass whose time `advice()` wants to know.
+    TimedBypass(TimedBypass),
 }
 
 impl Context {

@@ -7,7 +7,7 @@ use query_cache_core::versions::Object;
 
 use super::admission;
 use super::lookup::{self, Found, Missed, Purpose};
-use super::planning::{self, Analysed};
+use super::planning::{self, Candidate};
 use crate::pg::plan::Query;
 use crate::pg::snapshot::Snapshot;
 use crate::pg::statement::Parsed;
@@ -90,11 +90,11 @@ impl Forecast {
         let hint = hints.as_ref().map_or(Some(true), |hints| hints.mode);
         let gate = admission::gate_data(query, scanned.body, hint);
         let options = hints.as_ref().map(HintOptions::of).unwrap_or_default();
-        let mut analysed = match Analysed::new(query, scanned.body, options, false) {
-            Ok(analysed) => analysed,
-            Err(reason) => return Forecast::ineligible(reason),
-        };
-        let (plan, data) = planning::run_planner(gate, &mut analysed, || query.plan());
+        let mut candidate = Candidate::new(options, false);
+        if let Err(reason) = candidate.analyse(query, scanned.body) {
+            return Forecast::ineligible(reason);
+        }
+        let (plan, data) = planning::run_planner(gate, &mut candidate, || query.plan());
         // Whether an entry exists says what others have run.
         if !plan.is_readable() {
             report::fail(
@@ -108,7 +108,7 @@ impl Forecast {
             Err(reason) => return Forecast::ineligible(reason),
         };
         let mut relations: Vec<Oid> = plan.relations().map(|(_, oid, _)| oid).collect();
-        relations.extend(&analysed.analysis.relations);
+        relations.extend(&candidate.analysis.relations);
         relations.sort_unstable();
         relations.dedup();
 
@@ -131,7 +131,7 @@ impl Forecast {
             is_eligible: !matches!(cause, Some(Cause::Clock | Cause::Setting | Cause::TooLong)),
             expected,
             relations,
-            inputs: describe_inputs(&analysed.analysis),
+            inputs: describe_inputs(&candidate.analysis),
         }
     }
 }

@@ -54,6 +54,7 @@ pub struct Missed<'a> {
     pub plan: Plan,
     pub reason: Reason,
     pub previous: Previous,
+    /// Set if other sessions may wait for this one's result.
     pub flight: Option<Flight>,
     pub objects: Vec<Object>,
     /// The relations that the query names, in order.

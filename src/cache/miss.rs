@@ -36,7 +36,7 @@ pub struct Miss {
     planning_us: u64,
     inputs: Inputs,
     functions: Vec<Oid>,
-    was_interrupted: bool,
+    saw_other_statement: bool,
 }
 
 /// The rows of one fetch, and whether they are all of the result.
@@ -128,7 +128,7 @@ impl Miss {
             planning_us: statement.planning_us,
             inputs: statement.inputs,
             functions: statement.guarded_functions.clone(),
-            was_interrupted: false,
+            saw_other_statement: false,
         })
     }
 
@@ -143,14 +143,14 @@ impl Miss {
 
     /// Something else runs between Bind and Execute. The rows may then reflect a setting or a
     /// definition that nobody else will ever see, so they are not stored, and nobody waits for them.
-    pub fn interrupt(&mut self) {
-        (self.was_interrupted, self.flight) = (true, None);
+    pub fn note_other_statement(&mut self) {
+        (self.saw_other_statement, self.flight) = (true, None);
     }
 
     /// For the start of the first fetch. `None` if the key may no longer describe the result.
     pub fn decide(&mut self) -> Option<Decision> {
         // Reloading the configuration is no statement.
-        if self.was_interrupted || !self.execution.has_key(&self.buffers.key) {
+        if self.saw_other_statement || !self.execution.has_key(&self.buffers.key) {
             self.flight = None;
             return None;
         }

@@ -14,8 +14,13 @@
 //! | [`watch`], [`nested`] | Notice what the statement's functions do meanwhile |
 //! | [`report`] | What `last_query()`, `tables()` and `advice()` say |
 //!
-//! [`context`] holds all that passes from one hook to another outside the plan. [`forecast`] takes
-//! the driver's first steps for `explain()` and `EXPLAIN`.
+//! The planner hook returns a *wrapper plan*. It holds the real plan, or the query if planning was
+//! *deferred*, and the *plan data* that the executor hook needs. The first bytes of that are the
+//! *gate data*, which are all that admission reads. `docs/architecture.md` defines the other terms.
+//!
+//! [`context`] holds all else that passes from one hook to another. [`execution`] names one run of
+//! a statement, and [`catalog`] follows changes to definitions. [`forecast`] takes the driver's first
+//! steps for `explain()` and `EXPLAIN`.
 
 pub mod admission;
 pub mod catalog;

@@ -11,15 +11,13 @@ use crate::pg::snapshot::Snapshot;
 use crate::pg::transaction::Transaction;
 use crate::pg::{self};
 use crate::query::bodies::history;
-use crate::query::{
-    self, Analysis, GateData, HintOptions, Inputs, PlanData, Statement, table_code,
-};
+use crate::query::{Analysis, GateData, HintOptions, Inputs, PlanData, Statement, table_code};
 use crate::reason::Reason;
 use crate::result::{Head, Packed};
 use crate::writes::OwnWrites;
 
-/// A statement that has been analysed, and not yet planned.
-pub struct Analysed<'a> {
+/// A client's statement between its analysis and its plan.
+pub struct Candidate<'a> {
     pub analysis: Analysis,
     options: HintOptions<'a>,
     catalog_epoch: u64,
@@ -28,31 +26,30 @@ pub struct Analysed<'a> {
     is_saved: bool,
 }
 
-impl<'a> Analysed<'a> {
+impl<'a> Candidate<'a> {
+    #[inline]
+    pub fn new(options: HintOptions<'a>, is_saved: bool) -> Self {
+        Candidate {
+            catalog_epoch: catalog::catch_up(),
+            analysis: Analysis::default(),
+            options,
+            planned_in: 0,
+            is_saved,
+        }
+    }
+
     /// An error is why the statement cannot be cached.
     #[inline]
-    pub fn new(
-        query: &Query,
-        text: &[u8],
-        options: HintOptions<'a>,
-        is_saved: bool,
-    ) -> Result<Self, Reason> {
-        let catalog_epoch = catalog::catch_up();
-        let mut analysis = query::analyse(query, text)?;
-        if is_saved {
-            analysis.record_environment();
+    pub fn analyse(&mut self, query: &Query, text: &[u8]) -> Result<(), Reason> {
+        self.analysis.read(query, text)?;
+        if self.is_saved {
+            self.analysis.record_environment();
         }
-        let has_own_definitions = OwnWrites::now().map_or(true, |own| own.has_catalog_changes());
-        let planned_in = Transaction::current()
-            .filter(|_| has_own_definitions)
-            .map_or(0, |transaction| transaction.xid());
-        Ok(Analysed {
-            analysis,
-            options,
-            catalog_epoch,
-            planned_in,
-            is_saved,
-        })
+        let has_own_definitions =
+            |_: &_| OwnWrites::now().map_or(true, |own| own.has_catalog_changes());
+        let transaction = Transaction::current().filter(has_own_definitions);
+        self.planned_in = transaction.map_or(0, |transaction| transaction.xid());
+        Ok(())
     }
 
     #[inline]
@@ -64,8 +61,8 @@ impl<'a> Analysed<'a> {
 /// Skips the planner if there is an entry to serve, and returns a wrapper plan that holds the
 /// query. The executor hook looks again, under its own snapshot.
 #[inline]
-pub fn defer(query: &Query, gate: GateData, analysed: &Analysed) -> Option<Plan> {
-    let (statement, analysis) = (analysed.statement(), &analysed.analysis);
+pub fn defer(query: &Query, gate: GateData, candidate: &Candidate) -> Option<Plan> {
+    let (statement, analysis) = (candidate.statement(), &candidate.analysis);
     // A generic plan has no values, so its key matches no entry.
     let (params, snapshot) = (query.params(), Snapshot::active());
     let Found::Hit(valid) = lookup::look_up(&statement, params, snapshot, None, Purpose::Peek)
@@ -84,12 +81,12 @@ pub fn defer(query: &Query, gate: GateData, analysed: &Analysed) -> Option<Plan>
 /// and what the functions that it ran depend on.
 pub fn run_planner(
     gate: GateData,
-    analysed: &mut Analysed,
+    candidate: &mut Candidate,
     planner: impl FnOnce() -> Plan,
 ) -> (Plan, Vec<u8>) {
-    let analysis = &mut analysed.analysis;
+    let analysis = &mut candidate.analysis;
     if analysis.inputs.contains(Inputs::BODY) {
-        history::drop_outdated_plans(analysed.catalog_epoch);
+        history::drop_outdated_plans(candidate.catalog_epoch);
     }
     let (started, locks) = (pg::now_us(), PlannerLocks::default());
     let (plan, seen) = watch::run(analysis.inputs, || {
@@ -108,10 +105,10 @@ pub fn run_planner(
         analysis.add_plan(plan, &folded)
     });
 
-    let (mut statement, analysis) = (analysed.statement(), &analysed.analysis);
+    let (mut statement, analysis) = (candidate.statement(), &candidate.analysis);
     let index_scans;
     statement.planner_locks = may_skip_planner.then_some(&locked);
-    if analysed.is_saved {
+    if candidate.is_saved {
         index_scans = pack_index_scans(plan, analysis);
         statement.index_scans = &index_scans;
     } else {

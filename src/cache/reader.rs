@@ -44,7 +44,7 @@ pub struct Reader<'a> {
 pub enum Freshness {
     Exact,
     /// It is exact for this snapshot, and a write that the snapshot does not see has invalidated it since.
-    Overtaken,
+    ExactForSnapshot,
     /// It was exact within the reader's bound.
     Stale,
 }
@@ -91,7 +91,7 @@ impl Settled {
 impl<'a> Reader<'a> {
     #[inline]
     pub fn new(statement: &Statement<'a>, snapshot: Snapshot<'a>) -> Result<Self, Reason> {
-        let stale_us = match statement.inputs.contains(Inputs::POLICY_SUBQUERY) {
+        let stale_us = match statement.inputs.contains(Inputs::ACCESS_BY_TABLES) {
             true => 0,
             false => statement
                 .options
@@ -187,7 +187,7 @@ impl<'a> Reader<'a> {
             let seen = slot.observe();
             let is_exact = seen.version == stamp.version() && seen.is_settled(&self.snapshot);
             if !is_exact && self.remembers(stamp, meta) {
-                freshness = freshness.max(Freshness::Overtaken);
+                freshness = freshness.max(Freshness::ExactForSnapshot);
                 continue;
             }
             let is_usable = match id.is_catalog() {
@@ -207,7 +207,7 @@ impl<'a> Reader<'a> {
                 .iter()
                 .all(|region| self.remembers(region.stamp, meta))
             {
-                freshness = freshness.max(Freshness::Overtaken);
+                freshness = freshness.max(Freshness::ExactForSnapshot);
             } else if !self.validate_regions(regions, is_recent, meta.exact_at)? {
                 freshness = Freshness::Stale;
             }

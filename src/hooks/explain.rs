@@ -1,18 +1,29 @@
 //! The `Query Cache` section of `EXPLAIN`.
 
+use std::ffi::CStr;
+
 use pgrx::pg_sys::DestReceiver;
 
 use crate::cache::context::{CONTEXT, Execute};
 use crate::cache::forecast::{Expected, Forecast};
 use crate::pg::explain::{Explain, Property};
-use crate::pg::text;
+use crate::pg::{subtransaction, text};
 
 /// `run` is the rest of the hook chain. It goes first, so the errors are PostgreSQL's own.
 pub(super) fn with_section(explain: &Explain, run: impl FnOnce(*mut DestReceiver)) {
     let explained = explain.hold_back(|dest, params| CONTEXT.explain.lend(params, || run(dest)));
     let outer = (explained.is_execute).then(|| Execute::hints_of(explain.source()));
-    let forecast = Forecast::of(explained.parsed, outer.flatten());
+    // It plans with the statement's values, which may fail where the generic plan did not.
+    let forecast = subtransaction::attempt(|| Forecast::of((explained.parse)(), outer.flatten()));
+    let unknown = || vec![(c"Status", Property::Text("unknown".into()))];
+    explain.send(
+        explained.rows,
+        c"Query Cache",
+        &forecast.map_or_else(unknown, section),
+    );
+}
 
+fn section(forecast: Forecast) -> Vec<(&'static CStr, Property)> {
     let expected = &forecast.expected;
     let status = match (expected, expected.would_store()) {
         (Expected::Hit { .. }, _) => "would hit",
@@ -31,5 +42,5 @@ pub(super) fn with_section(explain: &Explain, run: impl FnOnce(*mut DestReceiver
     let tables = tables.filter_map(text::qualified_name).collect();
     section.push((c"Tables", Property::List(tables)));
     section.push((c"Depends On", Property::List(forecast.inputs)));
-    explain.send(explained.rows, c"Query Cache", &section);
+    section
 }

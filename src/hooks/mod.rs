@@ -23,7 +23,7 @@ pub fn install() {
     pg::patches::track_counts::install();
     pg::invalidation::listen(cache::catalog::on_change);
     pg::invalidation::listen_to_relations(query::policy::on_relation_change);
-    pg::patches::object_access::before_calls(|| cache::driver::prepare_hits(None));
+    pg::patches::object_access::before_calls(|| cache::driver::bring_up_real_plans(None));
     pg::cached_scan::node::register();
     pg::patches::resource_managers::follow::<standby::Replay>();
     memory::install();

@@ -72,7 +72,7 @@ unsafe extern "C-unwind" fn planner(
     // SAFETY: the arguments are the planner's, and are passed on as they came.
     unsafe {
         if CONTEXT.is_any_running() && options != REPLACEMENT_OPTIONS {
-            prepare_hits();
+            bring_up_real_plans();
         }
         let is_select = (*tree).commandType == pg_sys::CmdType::CMD_SELECT && (*tree).canSetTag;
         let life = match options {
@@ -109,8 +109,8 @@ unsafe extern "C-unwind" fn planner(
 // recursive function that the planner runs.
 
 #[cold]
-fn prepare_hits() {
-    guarded(|| driver::prepare_hits(None));
+fn bring_up_real_plans() {
+    guarded(|| driver::bring_up_real_plans(None));
 }
 
 #[inline(never)]

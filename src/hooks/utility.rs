@@ -65,7 +65,7 @@ unsafe extern "C-unwind" fn utility(
         let statement = (*plan).utilityStmt;
         let is_from_client = context == ProcessUtilityContext::PROCESS_UTILITY_TOPLEVEL;
         if CONTEXT.is_any_running() && may_disturb_portals(statement) {
-            guarded(|| driver::interrupt(None));
+            guarded(|| driver::before_other_statement(None));
         }
         match (*statement).type_ {
             NodeTag::T_TransactionStmt
@@ -126,8 +126,8 @@ unsafe extern "C-unwind" fn utility(
     }
 }
 
-/// False for a command that ends the portals that have not been interrupted yet, or that does
-/// nothing by itself. A savepoint counts, so that a portal is prepared in its own subtransaction.
+/// False for a command that ends the portals that have not heard of another statement yet, or that does
+/// nothing by itself. A savepoint counts, so that a real plan is brought up in its own subtransaction.
 ///
 /// # Safety
 /// `statement` is a utility command.

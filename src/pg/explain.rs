@@ -60,9 +60,10 @@ pub struct Explain {
 }
 
 /// What it would have sent, and the statement that it explained.
-pub struct Explained {
+pub struct Explained<F> {
     pub rows: Vec<Vec<u8>>,
-    pub parsed: Parsed,
+    /// Rewrites the statement again, which may fail by now.
+    pub parse: F,
     pub is_execute: bool,
 }
 
@@ -101,14 +102,14 @@ impl Explain {
     pub fn hold_back(
         &self,
         run: impl FnOnce(*mut DestReceiver, Option<&ExplainedParams>),
-    ) -> Explained {
+    ) -> Explained<impl FnOnce() -> Parsed> {
         // SAFETY: `new`'s promise, so the statement holds an analysed query. EXPLAIN scribbles on
         // that, and has locked and revalidated a prepared statement by the time that it returns.
         unsafe {
             let query = pg_sys::copyObjectImpl((*self.statement).query.cast());
             let query = query.cast::<pg_sys::Query>();
             let utility = (*query).utilityStmt;
-            let prepared = || {
+            let prepared = move || {
                 list::is_a(utility, NodeTag::T_ExecuteStmt).then_some(())?;
                 let name = (*utility.cast::<pg_sys::ExecuteStmt>()).name;
                 Some(
@@ -123,7 +124,7 @@ impl Explain {
                 params: Cell::new(null_mut()),
             });
             let rows = collect(|dest| run(dest, kept.as_ref()));
-            let parsed = match prepared() {
+            let parse = move || match prepared() {
                 Some(source) => Parsed::new(
                     pg_sys::copyObjectImpl(source.query_list.cast()).cast(),
                     pg_sys::pstrdup(source.query_string),
@@ -138,7 +139,7 @@ impl Explain {
             };
             Explained {
                 rows,
-                parsed,
+                parse,
                 is_execute: prepared().is_some(),
             }
         }

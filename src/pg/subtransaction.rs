@@ -12,9 +12,14 @@ pub fn is_possible() -> bool {
     !transaction::is_parallel()
 }
 
-/// Runs `work` in a subtransaction, without its notices. `None` if it fails or none can begin. An error that is meant for
-/// the whole statement, such as a cancellation or a conflict with recovery, is passed on.
+/// Like [`attempt`], without the work's notices.
 pub fn unless_it_fails<T>(work: impl FnOnce() -> T) -> Option<T> {
+    attempt(|| quietly(work))
+}
+
+/// Runs `work` in a subtransaction. `None` if it fails or none can begin. An error that is meant for
+/// the whole statement, such as a cancellation or a conflict with recovery, is passed on.
+pub fn attempt<T>(work: impl FnOnce() -> T) -> Option<T> {
     if !is_possible() {
         return None;
     }
@@ -28,7 +33,7 @@ pub fn unless_it_fails<T>(work: impl FnOnce() -> T) -> Option<T> {
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
         pg_sys::CurrentMemoryContext = context;
         PgTryBuilder::new(AssertUnwindSafe(|| {
-            let result = quietly(work);
+            let result = work();
             pg_sys::ReleaseCurrentSubTransaction();
             restore();
             Some(result)

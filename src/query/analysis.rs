@@ -45,38 +45,37 @@ pub struct Analysis {
     refusal: Option<Reason>,
 }
 
-pub fn analyse(query: &Query, text: &[u8]) -> Result<Analysis, Reason> {
-    if text.len() > MAX_KEY_PREFIX {
-        return Err(Cause::TooLong.into());
-    }
-    let mut analysis = Analysis {
-        key_prefix: key::begin_prefix(session::database(), text),
-        objects: Vec::with_capacity(16),
-        ..Default::default()
-    };
-    match walker::walk(query.expression(), &mut analysis) {
-        Ok(entries) => analysis.entries = entries,
-        Err(Stop) => return Err(analysis.refusal.unwrap_or(Cause::Unreviewed.into())),
-    }
-    if query.returns_records() {
-        return Err(Cause::Record.into());
-    }
-    if libraries::is_hinted(query) {
-        analysis.inputs |= Inputs::HINTED_PLAN;
-        analysis.key_prefix.push(u8::MAX);
-    }
-    let mut analysis = analysis.finish()?;
-    if analysis.inputs.intersects(implicit::FLAWS) {
-        implicit::require_uncalled(query, analysis.inputs)?;
-    }
-    if projections::are_read(analysis.inputs) {
-        projections::depend(&mut analysis.objects)?;
-    }
-    Ok(analysis)
-}
-
 impl Analysis {
-    fn finish(mut self) -> Result<Analysis, Reason> {
+    /// Fills in an empty analysis, in place because it is large. An error is why the query cannot
+    /// be cached.
+    pub fn read(&mut self, query: &Query, text: &[u8]) -> Result<(), Reason> {
+        if text.len() > MAX_KEY_PREFIX {
+            return Err(Cause::TooLong.into());
+        }
+        self.key_prefix = key::begin_prefix(session::database(), text);
+        self.objects = Vec::with_capacity(16);
+        match walker::walk(query.expression(), self) {
+            Ok(entries) => self.entries = entries,
+            Err(Stop) => return Err(self.refusal.take().unwrap_or(Cause::Unreviewed.into())),
+        }
+        if query.returns_records() {
+            return Err(Cause::Record.into());
+        }
+        if libraries::is_hinted(query) {
+            self.inputs |= Inputs::HINTED_PLAN;
+            self.key_prefix.push(u8::MAX);
+        }
+        self.finish()?;
+        if self.inputs.intersects(implicit::FLAWS) {
+            implicit::require_uncalled(query, self.inputs)?;
+        }
+        if projections::are_read(self.inputs) {
+            projections::depend(&mut self.objects)?;
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self) -> Result<(), Reason> {
         if self.key_prefix.len() > MAX_KEY_PREFIX {
             return Err(Cause::TooLong.into());
         }
@@ -115,7 +114,7 @@ impl Analysis {
         }
         self.objects.sort_unstable();
         self.objects.dedup();
-        Ok(self)
+        Ok(())
     }
 
     /// `planned_in` is the transaction whose uncommitted definitions the planner can see, or 0.
@@ -261,7 +260,7 @@ impl Analysis {
                 self.clock = format!("{keyword}, like now(),");
                 Inputs::CLOCK
             }
-            Item::PolicySubquery => Inputs::POLICY_SUBQUERY,
+            Item::AccessByTables => Inputs::ACCESS_BY_TABLES,
             Item::Ordered => Inputs::ORDERED,
             Item::Ineligible(cause) => return Err(cause.into()),
         };

@@ -28,7 +28,7 @@ bitflags::bitflags! {
         const UNPARSABLE = 1 << 14;
         const ORDERED = 1 << 16;
         /// A policy reads tables, or a security-barrier view does, so old rows could mean old privileges.
-        const POLICY_SUBQUERY = 1 << 17;
+        const ACCESS_BY_TABLES = 1 << 17;
         /// A domain's check calls a function that is written in SQL or PL/pgSQL, or has a constant
         /// that a setting can shape.
         const CHECK_CODE = 1 << 18;

@@ -20,7 +20,7 @@ mod statement;
 pub mod table_code;
 mod walker;
 
-pub use analysis::{Analysis, analyse};
+pub use analysis::Analysis;
 pub use facts::{forget_facts, load_libraries, may_change_environment};
 pub use inputs::Inputs;
 pub use key::{Key, select_settings, session_hash, text_of_key};

@@ -17,8 +17,8 @@ pub struct GateData {
     pub fingerprint: u32,
     /// What a hint says of the mode.
     pub hint: Option<bool>,
-    /// The plan is for one run, which admission has been asked about already.
-    pub is_admitted: bool,
+    /// The plan is for one run, so the planner hook asks admission, and the executor hook need not.
+    pub was_asked: bool,
 }
 
 const GATE_BYTES: usize = 6;
@@ -33,7 +33,7 @@ impl<'a> PlanData<'a> {
         );
         data.extend_from_slice(&gate.fingerprint.to_le_bytes());
         data.push(gate.hint.map_or(2, u8::from));
-        data.push(gate.is_admitted.into());
+        data.push(gate.was_asked.into());
         let dependencies = verdict
             .ok()
             .map(|(_, analysis)| (&analysis.objects[..], &analysis.relations[..]));
@@ -46,14 +46,14 @@ impl<'a> PlanData<'a> {
 
     #[inline]
     pub fn gate(self) -> GateData {
-        let [a, b, c, d, hint, is_admitted] = *self
+        let [a, b, c, d, hint, was_asked] = *self
             .0
             .first_chunk::<GATE_BYTES>()
             .expect("plan data starts with its gate data");
         GateData {
             fingerprint: u32::from_le_bytes([a, b, c, d]),
             hint: (hint < 2).then_some(hint == 1),
-            is_admitted: is_admitted != 0,
+            was_asked: was_asked != 0,
         }
     }
 

@@ -307,3 +307,22 @@ fn the_section_works_wherever_explain_can_be_written() {
         .value(&format!("EXPLAIN {SUM}"));
     assert!(plan.contains("CREATE EXTENSION"), "{plan}");
 }
+
+#[test]
+fn a_forecast_that_fails_does_not_fail_explain() {
+    let (_server, mut s) = start();
+    s.run(
+        "SET query_cache.explain = on; SET plan_cache_mode = force_generic_plan;
+         PREPARE p (int) AS SELECT CASE WHEN $1 <> 0 OR id < 0 THEN 1 / $1 END FROM t",
+    );
+    let plan = s.rows("EXPLAIN EXECUTE p (0)").to_string();
+    assert!(
+        plan.contains("Seq Scan") && plan.contains("Status: unknown"),
+        "{plan}"
+    );
+    assert!(
+        s.rows("EXPLAIN EXECUTE p (1)")
+            .to_string()
+            .contains("would store")
+    );
+}

@@ -27,6 +27,9 @@ const SETUP: &str = "
     CREATE TABLE part_1 PARTITION OF parts FOR VALUES IN (1);
     CREATE TABLE part_4 PARTITION OF parts DEFAULT;
     INSERT INTO parts VALUES (1), (4), (4);
+    CREATE TABLE keyed AS SELECT n AS id, n AS v FROM generate_series(1, 5000) n;
+    CREATE UNIQUE INDEX ON keyed (id);
+    ANALYZE keyed;
     CREATE FUNCTION pathless() RETURNS int STABLE SET search_path = '' LANGUAGE plpgsql
         AS 'BEGIN RETURN (SELECT min(id) FROM public.t); END';";
 pub const TIMES: &str =

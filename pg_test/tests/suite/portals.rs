@@ -395,3 +395,15 @@ fn where_current_of_finds_one_of_equal_rows_after_an_unrelated_change() {
     wire.execute("c", 1).sync().ok();
     assert_eq!(wire.run(delete), "3");
 }
+
+#[test]
+fn a_real_plan_that_takes_over_evaluates_nothing_early() {
+    let indexed = "SET LOCAL enable_seqscan = off";
+    let later =
+        |key: &str| format!("SELECT k FROM parts UNION ALL SELECT v FROM keyed WHERE id = {key}");
+    let setting = later("length(current_setting('DateStyle'))");
+    assert_as_plain(&[
+        (&later("(SELECT id FROM t) LIMIT 3"), &["1", indexed, "0"]),
+        (&setting, &["1", "SET DateStyle = 'German, DMY'", "0"]),
+    ]);
+}

@@ -268,7 +268,7 @@ fn a_session_with_a_lock_timeout_does_not_wait_for_one_that_waits_for_a_lock() {
 
 #[test]
 fn nobody_waits_for_a_portal_whose_session_is_busy_with_something_else() {
-    let (server, mut s) = start_with(&[PATIENT]);
+    let (server, mut s) = start_with(&[("query_cache.wait_timeout", "1h")]);
     let mut holder = server.session();
     holder.run("BEGIN; LOCK other");
     let mut wire = server.wire();

@@ -6,5 +6,5 @@ mod run;
 mod start;
 
 pub use plan::{Life, Planned, plan};
-pub use run::{interrupt, prepare_hits, run};
+pub use run::{before_other_statement, bring_up_real_plans, run};
 pub use start::{is_unconcerned, start};

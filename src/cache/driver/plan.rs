@@ -3,7 +3,7 @@
 use query_cache_core::hint::Hints;
 
 use crate::cache::context::CONTEXT;
-use crate::cache::planning::{self, Analysed};
+use crate::cache::planning::{self, Candidate};
 use crate::cache::{admission, catalog};
 use crate::pg::pause;
 use crate::pg::plan::{Annotation, Plan, Query};
@@ -46,8 +46,8 @@ pub fn plan(query: Query, life: Life, planner: impl FnOnce() -> Plan) -> Planned
         Err(malformed) => return Planned::Wrapped(ineligible(planner(), gate, malformed.into())),
     };
     // A hint on EXECUTE is no part of the plan, so then the executor hook asks admission.
-    gate.is_admitted = life == Life::Once && !CONTEXT.has_execute_hints();
-    if gate.is_admitted
+    gate.was_asked = life == Life::Once && !CONTEXT.has_execute_hints();
+    if gate.was_asked
         && let Some(cause) = admission::bypass_cause(gate)
     {
         return Planned::Bypassed(Bypass(cause, gate.fingerprint));
@@ -67,22 +67,22 @@ fn analyse_and_wrap(
     planner: impl FnOnce() -> Plan,
 ) -> Plan {
     let is_saved = life == Life::Saved;
-    let mut analysed = match Analysed::new(query, text, HintOptions::of(hints), is_saved) {
-        Ok(analysed) => analysed,
-        Err(reason) => return ineligible(planner(), gate, reason),
-    };
+    let mut candidate = Candidate::new(HintOptions::of(hints), is_saved);
+    if let Err(reason) = candidate.analyse(query, text) {
+        return ineligible(planner(), gate, reason);
+    }
     let may_defer = life != Life::Replacement
         && !hints.refresh
         && gate.hint != Some(false)
         && admission::forced_bypass_cause().is_none()
         && query.is_for_one_run(is_saved);
-    let deferred = may_defer.then(|| planning::defer(query, gate, &analysed));
+    let deferred = may_defer.then(|| planning::defer(query, gate, &candidate));
     let wrapper = deferred.flatten().unwrap_or_else(|| {
-        let (plan, data) = planning::run_planner(gate, &mut analysed, planner);
+        let (plan, data) = planning::run_planner(gate, &mut candidate, planner);
         plan.wrap(&data)
     });
     match is_saved {
-        true => wrapper.lock_once(&analysed.analysis.relations),
+        true => wrapper.lock_once(&candidate.analysis.relations),
         false => wrapper,
     }
 }

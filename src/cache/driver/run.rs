@@ -22,24 +22,24 @@ pub fn run(executor: Executor, next: Run) -> Next {
             CONTEXT
                 .statuses
                 .revise(serial, Status::Bypass(cause.into()));
-            interrupt(Some(executor));
+            before_other_statement(Some(executor));
             Next::Call
         }
         Some(Running::Miss(miss, serial)) => {
             // Only a body can change what the other portals depend on.
             if miss.inputs().contains(Inputs::BODY) {
-                interrupt(Some(executor));
+                before_other_statement(Some(executor));
             }
             CONTEXT.statuses.revise(serial, run_miss(*miss, next));
             Next::Called
         }
-        Some(Running::Timed(timed)) => {
-            interrupt(Some(executor));
+        Some(Running::TimedBypass(timed)) => {
+            before_other_statement(Some(executor));
             timed.run(executor, next);
             Next::Called
         }
         None => {
-            interrupt(Some(executor));
+            before_other_statement(Some(executor));
             Next::Call
         }
     }
@@ -67,34 +67,34 @@ fn run_miss(mut miss: Miss, next: Run) -> Status {
 /// Tells the open portals that another statement is about to run, which may change any setting or
 /// definition, or ask which row they are on. `by` is its executor, if it has one.
 #[inline]
-pub fn interrupt(by: Option<Executor>) {
+pub fn before_other_statement(by: Option<Executor>) {
     #[cold]
-    fn interrupt_all(by: Option<Executor>) {
+    fn tell_all(by: Option<Executor>) {
         CONTEXT.for_each_running(|_, running| match running {
-            Running::Hit(hit, _) => hit.interrupt(),
-            Running::Miss(miss, _) => miss.interrupt(),
-            Running::Timed(_) => {}
+            Running::Hit(hit, _) => hit.note_other_statement(),
+            Running::Miss(miss, _) => miss.note_other_statement(),
+            Running::TimedBypass(_) => {}
         });
-        prepare_hits(by);
+        bring_up_real_plans(by);
     }
     if CONTEXT.is_any_running() {
-        interrupt_all(by);
+        tell_all(by);
     }
 }
 
 /// Gives each open hit its real plan, before the planner or a call runs code that could disturb it.
 #[cold]
-pub fn prepare_hits(by: Option<Executor>) {
+pub fn bring_up_real_plans(by: Option<Executor>) {
     let mut hits = Vec::new();
     CONTEXT.for_each_running(|executor, running| {
-        if matches!(running, Running::Hit(hit, _) if hit.is_unprepared()) {
+        if matches!(running, Running::Hit(hit, _) if hit.real_plan_may_lag()) {
             hits.push(executor);
         }
     });
     for executor in hits {
         match CONTEXT.take(executor) {
             Some(Running::Hit(mut hit, serial)) => {
-                if hit.prepare_for(by) == RowsFrom::Entry {
+                if hit.bring_up_real_plan(by) == RowsFrom::Entry {
                     keep_hit(executor, hit, serial);
                 }
             }
@@ -104,9 +104,10 @@ pub fn prepare_hits(by: Option<Executor>) {
     }
 }
 
+/// Starting the real plan late replaces the executor's memory, with which a kept hit would go.
 #[inline]
 fn keep_hit(executor: Executor, mut hit: Hit, serial: Serial) {
-    match hit.take_restart() {
+    match hit.take_new_memory() {
         true => CONTEXT.keep(executor, Running::Hit(hit, serial)),
         false => CONTEXT.put_back(executor, Running::Hit(hit, serial)),
     }

@@ -7,7 +7,7 @@ use crate::cache::execution::Execution;
 use crate::cache::hit::Hit;
 use crate::cache::lookup::{self, Found, Missed, Purpose, Valid};
 use crate::cache::miss::Miss;
-use crate::cache::report::advisor::Timed;
+use crate::cache::report::advisor::TimedBypass;
 use crate::cache::report::status::Status;
 use crate::cache::{admission, catalog, nested, sharing, watch};
 use crate::pg::executor::portal::Portal;
@@ -33,25 +33,28 @@ pub fn start(executor: Executor, next: Start) -> Next {
     let Some(wrapper) = executor.plan().as_wrapper() else {
         if let Some(cause) = executor.plan().annotation(Annotation::Bypass) {
             CONTEXT.statuses.record_unkeyed(Cause::ALL[cause as usize]);
-        } else if executor.is_prepared_select() && is_clients_portal() && catalog::is_installed() {
+        } else if executor.is_prepared_select()
+            && portal_sends_to_client()
+            && catalog::is_installed()
+        {
             report_bypass(Cause::OldPlan.into());
         }
         return Next::Call;
     };
-    let is_portals = executor.is_portal_select();
-    if is_portals && wrapper.real().is_none() {
+    let has_own_portal = executor.is_portal_select();
+    if has_own_portal && wrapper.is_deferred() {
         // Its locks were taken for this one run.
         executor::discard_saved_plan();
     }
     // EXPLAIN EXECUTE borrows the plan of a prepared statement, and runs it without a portal.
-    if is_portals
-        && is_clients_portal()
+    if has_own_portal
+        && portal_sends_to_client()
         && next.is_plain()
         && !CONTEXT.is_watching()
         && catalog::is_installed()
     {
         let gate = PlanData(wrapper.data()).gate();
-        let cause = match gate.is_admitted || CONTEXT.has_execute_hints() {
+        let cause = match gate.was_asked || CONTEXT.has_execute_hints() {
             true => admission::forced_bypass_cause(),
             false => admission::bypass_cause(gate),
         };
@@ -76,7 +79,7 @@ pub fn start(executor: Executor, next: Start) -> Next {
 /// Whether the active portal's rows go to the client. `CREATE TABLE AS EXECUTE`, and `EXECUTE` in a
 /// function, run the client's prepared statement in a portal just like that of its own `EXECUTE`.
 #[inline]
-fn is_clients_portal() -> bool {
+fn portal_sends_to_client() -> bool {
     !Portal::active().is_of_execute() || CONTEXT.execute.is_some()
 }
 
@@ -181,14 +184,17 @@ fn plan_after_all(execution: &Execution, options: Option<HintOptions>, next: Sta
 
 #[inline(never)]
 fn start_bypass(execution: &Execution, reason: Reason, next: Start) -> Next {
-    let (executor, timed) = (execution.executor, Timed::if_worthwhile(&reason, execution));
+    let (executor, timed) = (
+        execution.executor,
+        TimedBypass::if_worthwhile(&reason, execution),
+    );
     report_bypass(reason);
     executor.set_plan(executor.real_plan(execution.wrapper));
     let Some(timed) = timed else {
         return Next::Call;
     };
     next.call(executor);
-    CONTEXT.keep(executor, Running::Timed(timed));
+    CONTEXT.keep(executor, Running::TimedBypass(timed));
     Next::Called
 }
 

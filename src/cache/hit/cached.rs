@@ -42,10 +42,11 @@ pub struct Hit {
     /// The depth of subtransactions at the last such fetch.
     pub(super) fetched_at_level: i32,
     pub(super) real: Real,
+    pub(super) real_position: Position,
     pub(super) is_stale: bool,
-    pub(super) was_restarted: bool,
+    pub(super) has_new_memory: bool,
     pub(super) has_fetched: bool,
-    pub(super) was_interrupted: bool,
+    pub(super) saw_other_statement: bool,
     pub(super) role: Oid,
     looked_up_at: Moment,
     is_printable: bool,
@@ -131,10 +132,11 @@ impl Hit {
             position: Cell::default(),
             fetched_at_level: 0,
             real,
+            real_position: Position::default(),
             is_stale: freshness == Freshness::Stale,
-            was_restarted: false,
+            has_new_memory: false,
             has_fetched: false,
-            was_interrupted: false,
+            saw_other_statement: false,
             role: session::role(),
             looked_up_at: moment(),
             is_printable: !statement.inputs.contains(Inputs::UNPRINTABLE),
@@ -190,7 +192,7 @@ impl Hit {
 
     #[inline]
     pub(super) fn is_undisturbed(&self) -> bool {
-        !self.was_interrupted && moment() == self.looked_up_at
+        !self.saw_other_statement && moment() == self.looked_up_at
     }
 
     #[inline]

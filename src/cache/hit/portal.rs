@@ -51,10 +51,10 @@ impl Hit {
         let is_same = !is_damaged
             && self.key_still_holds()
             && (self.real != Real::Started || self.changed_definitions().next().is_none())
-            && (!self.was_interrupted
+            && (!self.saw_other_statement
                 || OwnWrites::now().is_ok_and(|own| !own.has_catalog_changes()));
         // A function that fetches can change a setting between two fetches, and no hook sees that.
-        let may_change = self.was_interrupted
+        let may_change = self.saw_other_statement
             && self.is_partial(next)
             && !nodes::computes_all_at_once(self.execution.executor.plan());
         if is_same && !may_change {
@@ -73,12 +73,12 @@ impl Hit {
     }
 
     /// Notes that another statement is about to run.
-    pub fn interrupt(&mut self) {
-        self.was_interrupted = true;
+    pub fn note_other_statement(&mut self) {
+        self.saw_other_statement = true;
     }
 
-    /// Whether [`Hit::prepare_for`] may have work to do.
-    pub fn is_unprepared(&self) -> bool {
+    /// Whether [`Hit::bring_up_real_plan`] may have work to do.
+    pub fn real_plan_may_lag(&self) -> bool {
         self.execution.portal.is_ready() && (self.real == Real::NotStarted || self.is_on_a_row())
     }
 
@@ -88,7 +88,7 @@ impl Hit {
 
     /// Brings the real plan to where the client is, while nothing has changed yet. `by` is the
     /// executor that is about to run, if there is one.
-    pub fn prepare_for(&mut self, by: Option<Executor>) -> RowsFrom {
+    pub fn bring_up_real_plan(&mut self, by: Option<Executor>) -> RowsFrom {
         let (executor, portal) = (self.execution.executor, self.execution.portal);
         let asks_for_row = by.is_some_and(|by| nodes::is_current_of(by, portal.name()));
         // This may be the inside of a function that has settings of its own, or of a parallel plan.
@@ -114,7 +114,9 @@ impl Hit {
             && !self.is_stale
             && self.has_same_meaning();
         if may_run && self.real == Real::Started && (may_take_over || asks_for_row) {
-            let is_on_the_row = portal.enter(executor, || position.catch_up(executor));
+            let is_on_the_row = portal.enter(executor, || {
+                self.real_position.advance_to(position, executor)
+            });
             match (is_on_the_row, may_take_over) {
                 (true, true) => return RowsFrom::Plan,
                 (true, false) => return RowsFrom::Entry,
@@ -187,12 +189,12 @@ impl Hit {
             let real = executor.real_plan(self.execution.wrapper);
             takeover::restart(executor, self.execution.portal, real);
         });
-        (self.real, self.was_restarted) = (Real::Started, true);
+        (self.real, self.has_new_memory) = (Real::Started, true);
     }
 
     /// Whether the executor's memory has been replaced since the last call.
     #[inline]
-    pub fn take_restart(&mut self) -> bool {
-        std::mem::take(&mut self.was_restarted)
+    pub fn take_new_memory(&mut self) -> bool {
+        std::mem::take(&mut self.has_new_memory)
     }
 }

@@ -67,21 +67,21 @@ pub fn after_eviction(new: &NewEntry) {
 }
 
 /// A costly statement that would be cached if its reader accepted staleness.
-pub struct Timed(Buffers);
+pub struct TimedBypass(Buffers);
 
-impl Timed {
+impl TimedBypass {
     #[inline]
-    pub fn if_worthwhile(reason: &Reason, execution: &Execution) -> Option<Timed> {
+    pub fn if_worthwhile(reason: &Reason, execution: &Execution) -> Option<TimedBypass> {
         if reason.cause != Cause::Clock {
             return None;
         }
         let statement = execution.statement().ok()?;
         let is_worthwhile = looks_expensive(execution.wrapper.real()?, &statement)
-            && !statement.inputs.contains(Inputs::POLICY_SUBQUERY);
+            && !statement.inputs.contains(Inputs::ACCESS_BY_TABLES);
         is_worthwhile.then(|| {
             Buffers::with_key(&statement, execution.executor.params())
                 .ok()
-                .map(Timed)
+                .map(TimedBypass)
         })?
     }
 

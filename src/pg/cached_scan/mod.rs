@@ -43,7 +43,7 @@ pub fn start(
     // SAFETY: the executor has started. The node has no columns, which saves building a projection, so describe the result here.
     unsafe {
         let description = pg_sys::ExecCleanTypeFromTL(wrapper.target_list());
-        if wrapper.real().is_none() {
+        if wrapper.is_deferred() {
             for (index, modifier) in (0..(*description).natts as usize).zip(type_modifiers) {
                 (*compat::column(description, index)).atttypmod = modifier;
             }

@@ -9,7 +9,7 @@ use crate::pg::executor::{Executor, Run};
 use crate::pg::patches::permission_hook::Unaudited;
 use crate::pg::plan::Plan;
 use crate::pg::position::Position;
-use crate::pg::tuples::{Row, Tuple};
+use crate::pg::tuples::Tuple;
 use crate::pg::wait::timeouts::Suspended;
 use crate::pg::{compat, list, receiver};
 
@@ -45,49 +45,58 @@ pub fn restart(executor: Executor, portal: Portal, real: Plan) {
 }
 
 impl Position {
-    /// Runs the real plan for as many rows as have been sent. True if they were the same rows.
-    pub fn catch_up(self, executor: Executor) -> bool {
-        self.rows == 0 || run(executor, self.rows, |_| ()) == self
+    /// Runs the real plan, which is on this row, on to the row of `client`. True if it gave the
+    /// rows that the client was sent.
+    pub fn advance_to(&mut self, client: Position, executor: Executor) -> bool {
+        if client.rows > self.rows {
+            *self = run(executor, *self, client.rows - self.rows, |_| ());
+        }
+        *self == client
     }
 
-    /// Puts the real plan on the row that equals the current one. False unless exactly one does.
+    /// Puts the real plan on the row that equals this one. False unless exactly one does.
     pub fn find_row(self, executor: Executor) -> bool {
+        let from_start = |count, see: &mut dyn FnMut(Position)| {
+            // SAFETY: the executor has started on a SELECT.
+            unsafe { pg_sys::ExecutorRewind(executor.0) };
+            run(executor, Position::default(), count, see)
+        };
         let (mut matches, mut place) = (0, 0);
-        run(executor, 0, |other| {
+        from_start(u64::MAX, &mut |other| {
             if other.current == self.current {
                 (matches, place) = (matches + 1, other.rows);
             }
         });
-        matches == 1 && run(executor, place, |_| ()).current == self.current
+        matches == 1 && from_start(place, &mut |_| ()).current == self.current
     }
 }
 
-/// The time belongs to fetches that are over, and not to the statement that is waiting to run.
-fn run(executor: Executor, count: u64, mut see: impl FnMut(Position)) -> Position {
+/// Runs the real plan from `position` for `count` rows, which only `see` hears of. The time belongs
+/// to fetches that are over, and not to the statement that is waiting to run.
+fn run(
+    executor: Executor,
+    mut position: Position,
+    count: u64,
+    mut see: impl FnMut(Position),
+) -> Position {
     let _timeouts = Suspended::new();
-    let (mut position, mut tuple) = (Position::default(), Vec::new());
-    rerun(executor, count, &mut |row| {
+    // SAFETY: the executor has started on a SELECT, and each fetch sets the receiver anew. The zero
+    // says that more runs may follow, and a count keeps the plan serial, as a fetch in parts is.
+    let fetch = unsafe {
+        (*executor.0).dest = pg_sys::None_Receiver;
+        Run::new(
+            compat::raw::standard_ExecutorRun,
+            pg_sys::ScanDirection::ForwardScanDirection,
+            count,
+            std::mem::zeroed(),
+        )
+    };
+    let mut tuple = Vec::new();
+    receiver::run_tapped(executor, fetch, &Default::default(), &mut |row| {
         tuple.clear();
         row.append_to(&mut tuple, usize::MAX);
         position = position.after(Tuple(&tuple));
         see(position);
     });
     position
-}
-
-/// Runs the real plan from its start for `count` rows (0: all), which only `see` gets.
-fn rerun(executor: Executor, count: u64, see: &mut dyn FnMut(&Row)) {
-    // SAFETY: the executor has started on a SELECT, and each fetch sets the receiver anew. The zero
-    // says that more runs may follow, and a count keeps the plan serial, as a fetch in parts is.
-    unsafe {
-        pg_sys::ExecutorRewind(executor.0);
-        (*executor.0).dest = pg_sys::None_Receiver;
-        let run = Run::new(
-            compat::raw::standard_ExecutorRun,
-            pg_sys::ScanDirection::ForwardScanDirection,
-            if count == 0 { u64::MAX } else { count },
-            std::mem::zeroed(),
-        );
-        receiver::run_tapped(executor, run, &Default::default(), see);
-    }
 }

@@ -33,6 +33,12 @@ impl WrapperPlan {
         }
     }
 
+    /// Whether the planner was skipped, so that it holds the query.
+    #[inline]
+    pub fn is_deferred(self) -> bool {
+        self.real().is_none()
+    }
+
     /// The real plan, unless planning was deferred.
     #[inline]
     pub fn real(self) -> Option<Plan> {
@@ -44,7 +50,7 @@ impl WrapperPlan {
 
     /// A copy of the deferred query, for the planner to scribble on.
     pub(in crate::pg) fn copy_query(self) -> *mut pg_sys::Query {
-        assert!(self.real().is_none());
+        assert!(self.is_deferred());
         // SAFETY: the payload is not a plan, so it is the query.
         unsafe { pg_sys::copyObjectImpl(self.payload.cast()).cast() }
     }

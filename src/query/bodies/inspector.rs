@@ -356,7 +356,7 @@ impl Inspector {
                 self.found.inputs |= Inputs::CODE;
                 Ok(())
             }
-            Item::PolicySubquery | Item::Ordered => Ok(()),
+            Item::AccessByTables | Item::Ordered => Ok(()),
         }
     }
 }

@@ -254,7 +254,7 @@ impl Walk<'_> {
                 || (!policies.is_null()
                     && pg_guard_ffi_boundary(|| compat::raw::checkExprHasSubLink(policies)))
             {
-                self.visit(Item::PolicySubquery)?;
+                self.visit(Item::AccessByTables)?;
             }
         }
         Ok(())

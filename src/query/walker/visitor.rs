@@ -39,7 +39,7 @@ pub enum Item<'a> {
     Session(SessionValue),
     /// Tables decide what the role may see: a row security policy reads others, or the query reads
     /// a security-barrier view.
-    PolicySubquery,
+    AccessByTables,
     Ordered,
     /// Something that no result can be cached for.
     Ineligible(Cause),
