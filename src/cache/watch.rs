@@ -11,7 +11,7 @@ use crate::pg::patches::plpgsql_plugin::Plugin;
 use crate::pg::wait::Process;
 use crate::pg::{Oid, invalidation, transaction};
 use crate::query::Inputs;
-use crate::query::bodies::{Environment, Findings, Observed, Runs, history};
+use crate::query::bodies::{self, Environment, Findings, Observed, Runs, history};
 use crate::reason::{Cause, Reason};
 use crate::shared::workers;
 
@@ -72,6 +72,9 @@ impl Seen {
         }
         if !self.is_complete {
             found.refuse(Cause::Unreviewed);
+        }
+        if (inputs | found.inputs).contains(Inputs::PARSES) {
+            bodies::add_parsed_domains(&mut found);
         }
         // PL/pgSQL keeps a domain's checks, with what was folded into them, until the transaction ends.
         if self.has_run_plpgsql

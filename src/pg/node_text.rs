@@ -31,11 +31,18 @@ pub fn has_node(tree: Expression<'_>, names: &[&str]) -> bool {
     }
 }
 
-/// Whether the tree has a string constant whose type is still unknown.
+const UNTYPED: &str = "CONST :consttype 705 ";
+
+/// Whether the tree has a constant whose type is still unknown.
+pub fn has_untyped_constant(tree: Expression<'_>) -> bool {
+    has_node(tree, &[UNTYPED])
+}
+
+/// The same, of a constant that is not NULL.
 pub fn has_untyped_literal(tree: Expression<'_>) -> bool {
     let is_one = |node: &[u8]| {
         let is_null = node.windows(17).any(|field| field == b":constisnull true");
-        node.starts_with(b"CONST :consttype 705 ") && !is_null
+        node.starts_with(UNTYPED.as_bytes()) && !is_null
     };
     // SAFETY: an expression is a node.
     unsafe {

@@ -79,6 +79,7 @@ impl Analysis {
         if self.key_prefix.len() > MAX_KEY_PREFIX {
             return Err(Cause::TooLong.into());
         }
+        self.add_learned();
         if self.inputs.contains(Inputs::PARSES) {
             for domain in std::mem::take(&mut self.domains) {
                 self.add(&bodies::of_checks(domain))?;
@@ -88,8 +89,8 @@ impl Analysis {
             if history::had_odd_syntax() {
                 return Err(Cause::Syntax.into());
             }
-            let found = self.guarded_functions.iter().copied().map(learned::of);
-            self.inputs = found.fold(self.inputs, Inputs::union);
+            // The checks of a domain may have brought more functions.
+            self.add_learned();
             // They decide what the rest of the key holds, and another session may not know them.
             self.key_prefix.extend(self.inputs.bits().to_le_bytes());
         }
@@ -115,6 +116,13 @@ impl Analysis {
         self.objects.sort_unstable();
         self.objects.dedup();
         Ok(())
+    }
+
+    fn add_learned(&mut self) {
+        if self.inputs.contains(Inputs::BODY) {
+            let found = self.guarded_functions.iter().copied().map(learned::of);
+            self.inputs = found.fold(self.inputs, Inputs::union);
+        }
     }
 
     /// `planned_in` is the transaction whose uncommitted definitions the planner can see, or 0.

@@ -151,12 +151,8 @@ impl Explorer {
                 this.facts.is_guarded = !function.is_public || !is_builtin(oid);
                 this.facts.schema = (!is_builtin(oid)).then_some(function.schema);
                 this.facts.only_waits = is_builtin(oid) && builtins::only_waits(&function);
-                catalog::argument_defaults(oid, |_| this.facts.is_expanded = !is_builtin(oid));
-                // The planner casts a default to the type that the other arguments call for.
-                if this.facts.is_expanded
-                    && function.argument_types.iter().any(is_compatible_family)
-                {
-                    return Err(Cause::Unreviewed.into());
+                if !is_builtin(oid) {
+                    this.defaults(oid, &function)?;
                 }
             } else if !function.is_public {
                 // It is called with the privileges of the aggregate's owner.
@@ -179,6 +175,22 @@ impl Explorer {
             this.facts.objects.push(Object::Definition(function.schema));
             (function.argument_types.iter()).try_for_each(|&oid| this.data_type(oid))
         })
+    }
+
+    /// The planner casts the default of a polymorphic argument to the type that the others call for.
+    fn defaults(&mut self, oid: Oid, function: &Function) -> Explored {
+        let has_type = |is_meant: fn(&Oid) -> bool| function.argument_types.iter().any(is_meant);
+        let mut may_be_cast = false;
+        catalog::argument_defaults(oid, |defaults| {
+            self.facts.is_expanded = true;
+            may_be_cast = has_type(is_compatible_family)
+                || (has_type(|&it| catalog::is_pseudo_type(it))
+                    && node_text::has_untyped_constant(defaults));
+        });
+        match may_be_cast {
+            true => Err(Cause::Unreviewed.into()),
+            false => Ok(()),
+        }
     }
 
     /// What holds for a function with a body, whatever is in that.

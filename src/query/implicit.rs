@@ -100,6 +100,10 @@ pub fn initial_states(aggregate: Oid) -> Result<Inputs, Reason> {
         if own.intersects(Inputs::UNPARSABLE | Inputs::UNCOMPARABLE) && !is_fixed {
             return Err(Cause::Conversion.of(name_of(state)));
         }
+        // A polymorphic state takes its type from the call.
+        if catalog::is_pseudo_type(state) && !is_fixed {
+            inputs |= Inputs::PARSES;
+        }
         inputs |= own & (libraries::SETTINGS | Inputs::PROJECTIONS);
     }
     Ok(inputs)

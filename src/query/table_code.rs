@@ -17,6 +17,8 @@ use crate::reason::{Cause, Reason};
 struct Code {
     in_constraints: bool,
     elsewhere: bool,
+    /// Pruning and index scans call these without a tree.
+    in_operator_classes: bool,
 }
 
 static KNOWN: Local<RefCell<FxHashMap<Oid, Code>>> =
@@ -24,11 +26,15 @@ static KNOWN: Local<RefCell<FxHashMap<Oid, Code>>> =
 static KNOWN_IN: Local<Generation> = Local::new(Generation::new());
 
 /// Whether the planner may have met such code in these `tables` as it made `plan`. An error if that
-/// code may be why the plan leaves a table out.
+/// code may decide which rows the plan reads.
 pub fn was_planned(tables: &[PlannedTable], plan: Plan) -> Result<bool, Reason> {
     let (mut has_code, mut scanned) = (false, None);
     for table in tables {
         let code = of(table.oid);
+        if code.in_operator_classes {
+            let table = catalog::relation_name(table.oid);
+            return Err(Cause::TypeFunction.of(format!("an operator class of {table}")));
+        }
         let may_be_excluded = code.in_constraints && table.uses_constraints;
         has_code |= code.elsewhere || may_be_excluded;
         if may_be_excluded {
@@ -59,6 +65,8 @@ fn of(table: Oid) -> Code {
             elsewhere: catalog::derived_expressions(table)
                 .into_iter()
                 .any(has_code),
+            in_operator_classes: (catalog::support_functions_of_table(table).into_iter())
+                .any(|oid| catalog::function(oid).is_none_or(|it| !it.is_compiled)),
         };
         KNOWN.borrow_mut().insert(table, code);
         code

@@ -95,6 +95,13 @@ pub fn is_well_formed(text: &[u8], standard_strings: bool) -> bool {
     last == Some(Kind::Semicolon)
 }
 
+/// Whether the code of a text has these symbols in a row, with only spaces and comments between them.
+pub fn has_symbols(text: &[u8], symbols: &[u8]) -> bool {
+    let code = Lexer::new(text, true).filter(|token| token.kind != Kind::Comment);
+    let firsts = Vec::from_iter(code.map(|token| text[token.start]));
+    memmem::find(&firsts, symbols).is_some()
+}
+
 pub fn is_space(byte: u8) -> bool {
     matches!(byte, b' ' | b'\t'..=b'\r')
 }

@@ -12,6 +12,7 @@ mod parse;
 use std::ops::Range;
 
 pub use fold::{Decode, decode_utf8};
+pub use lexer::has_symbols;
 use lexer::{Kind, Lexer, is_space};
 use memchr::{memchr, memchr2, memmem, memrchr, memrchr3};
 use parse::Fault;

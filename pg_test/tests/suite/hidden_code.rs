@@ -248,3 +248,62 @@ fn making_a_key_creates_no_temporary_schema() {
          a: SELECT current_schema FROM t WHERE id = 0 => pg_temp",
     )]);
 }
+
+#[test]
+fn an_operator_class_in_sql_stops_its_table_from_being_cached() {
+    assert_as_plain(&[(
+        "CREATE FUNCTION hashed(a int, seed int8) RETURNS int8 IMMUTABLE RETURN a::int8;
+         CREATE OPERATOR CLASS by_value FOR TYPE int USING hash AS OPERATOR 1 =, FUNCTION 2 hashed(int, int8);
+         CREATE TABLE p (k int) PARTITION BY HASH (k by_value);
+         CREATE TABLE p0 PARTITION OF p FOR VALUES WITH (MODULUS 2, REMAINDER 0);
+         CREATE TABLE p1 PARTITION OF p FOR VALUES WITH (MODULUS 2, REMAINDER 1); INSERT INTO p VALUES (1), (2)",
+        "a: SELECT * FROM p WHERE k = 1 => operator class
+         a: CREATE OR REPLACE FUNCTION hashed(a int, seed int8) RETURNS int8 IMMUTABLE RETURN a::int8 + 1
+         b: SELECT * FROM p WHERE k = 1",
+    )]);
+}
+
+#[test]
+fn what_a_body_did_only_when_it_was_first_parsed_reaches_no_entry() {
+    assert_as_plain(&[
+        (
+            "CREATE TYPE one AS (a int); CREATE TYPE two AS (a int, b int);
+             CREATE FUNCTION k(one) RETURNS int IMMUTABLE RETURN 1; CREATE FUNCTION k(two) RETURNS int IMMUTABLE RETURN 2;
+             CREATE FUNCTION f(x int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ DECLARE r record;
+                 BEGIN IF x = 1 THEN r := ROW(1)::one; ELSE r := ROW(1, 2)::two; END IF; RETURN k(r); END $$",
+            "a: SELECT f(id) FROM t WHERE id = 1
+             a: SELECT f(id) FROM t WHERE id = 2
+             b: SELECT f(id) FROM t WHERE id = 2",
+        ),
+        (
+            "CREATE FUNCTION most() RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN 100 * (TABLE other); END';
+             CREATE DOMAIN small AS int CHECK (VALUE < most()); CREATE DOMAIN day AS date CHECK (VALUE > '2000-01-01');
+             CREATE FUNCTION f(x int) RETURNS bool IMMUTABLE LANGUAGE plpgsql
+                 AS $$ BEGIN RETURN x = ANY ('{20}'::small[]); END $$",
+            "a: SELECT f(v), '2020-01-01'::day FROM t
+             a: SELECT f(v), '2020-01-01'::day FROM t
+             a: SELECT f(v), '2020-01-01'::day FROM t
+             a: UPDATE other SET n = 0
+             b: SELECT f(v), '2020-01-01'::day FROM t",
+        ),
+        (
+            "REVOKE EXECUTE ON FUNCTION pg_sleep FROM PUBLIC;
+             CREATE FUNCTION f(x int) RETURNS int IMMUTABLE LANGUAGE plpgsql
+                 AS 'BEGIN IF pg_sleep(0) IS NULL THEN END IF; RETURN x; END'",
+            "a: BEGIN
+             a: SELECT f(v) FROM t
+             a: SELECT f(v) FROM t => hit
+             a: SET LOCAL ROLE ann
+             a: SELECT f(v) FROM t
+             b: SET ROLE ann
+             b: SELECT f(v) FROM t",
+        ),
+        (
+            "CREATE TYPE e AS ();
+             CREATE FUNCTION f(x int) RETURNS text IMMUTABLE LANGUAGE sql AS 'SELECT ROW(x, (NULL::e)/**/.*)::text'",
+            "a: SELECT f(v) FROM t
+             a: ALTER TYPE e ADD ATTRIBUTE a int
+             b: SELECT f(v) FROM t",
+        ),
+    ]);
+}

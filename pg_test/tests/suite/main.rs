@@ -23,6 +23,7 @@ mod faults;
 mod function_policies;
 mod functions;
 mod harness;
+mod hidden_casts;
 mod hidden_code;
 mod hints;
 mod implied_functions;

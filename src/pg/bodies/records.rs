@@ -1,5 +1,5 @@
-//! Variables of type `record`. A plan keeps the type, modifier and collation that a field had when
-//! the statement first ran, whatever row the variable holds later.
+//! Variables of type `record`. A plan keeps the type, modifier and collation that one or its field had
+//! when the statement first ran, whatever row the variable holds later.
 
 use pgrx::pg_sys::{self, PLpgSQL_datum_type::*, PLpgSQL_stmt_type::*};
 
@@ -7,7 +7,7 @@ use super::Compiled;
 use crate::pg::list;
 
 impl Compiled {
-    /// Whether each record whose fields are used gets its rows from one query that is written out.
+    /// Whether each record gets its rows from one query that is written out.
     pub fn has_fixed_records(&self) -> bool {
         let mut sources = None;
         (0..self.get().ndatums).all(|number| {
@@ -15,9 +15,7 @@ impl Compiled {
             let record = self.datum(number).and_then(|datum| unsafe {
                 ((*datum).dtype == PLPGSQL_DTYPE_REC).then(|| &*datum.cast::<pg_sys::PLpgSQL_rec>())
             });
-            let Some(record) =
-                record.filter(|it| it.rectypeid == pg_sys::RECORDOID && it.firstfield >= 0)
-            else {
+            let Some(record) = record.filter(|it| it.rectypeid == pg_sys::RECORDOID) else {
                 return true;
             };
             let sources = sources.get_or_insert_with(|| self.sources()).iter();

@@ -94,22 +94,27 @@ unsafe fn analyse<'a>(
             true => pg_sys::get_func_result_type(function.into(), &mut result, &mut description),
             false => pg_sys::get_expr_result_type(call.cast(), &mut result, &mut description),
         };
-        let (result, fields) = (result.to_u32(), description.as_mut());
-        let conversions = match (class, fields, &values[..]) {
+        let result = result.to_u32();
+        // One column becomes the whole of a row if it can, and otherwise its only field.
+        let is_whole = |&column: &Oid| {
+            let context = pg_sys::CoercionContext::COERCION_ASSIGNMENT;
+            pg_sys::can_coerce_type(1, &column.into(), &result.into(), context)
+        };
+        let targets = match class {
             _ if result == VOID || columns == [result] => Vec::new(),
             // The caller's column definition list says what the columns become.
-            (TypeFuncClass::TYPEFUNC_RECORD, ..) if routine.returns_set => return Inlined::Unknown,
-            (TypeFuncClass::TYPEFUNC_RECORD, ..) => return Inlined::Never,
-            (_, None, _) => columns.into_iter().zip([result]).collect(),
-            (_, Some(fields), &[only]) => match row_conversions(only, result, fields) {
-                Some(conversions) => conversions,
-                None => return Inlined::Unknown,
-            },
-            (_, Some(fields), _) => columns
-                .into_iter()
-                .zip(compat::column_types(fields))
-                .collect(),
+            TypeFuncClass::TYPEFUNC_RECORD if routine.returns_set => return Inlined::Unknown,
+            TypeFuncClass::TYPEFUNC_RECORD => return Inlined::Never,
+            _ if description.is_null() || matches!(&columns[..], [only] if is_whole(only)) => {
+                vec![result]
+            }
+            _ => compat::column_types(description),
         };
+        let mut conversions = Vec::new();
+        let mut pairs = values.iter().zip(targets);
+        if !pairs.all(|(&value, target)| add_conversions(value, target, &mut conversions)) {
+            return Inlined::Unknown;
+        }
         Inlined::Query {
             tree: Expression::new(query.cast()),
             conversions,
@@ -118,35 +123,29 @@ unsafe fn analyse<'a>(
     }
 }
 
-/// How the one column of a body becomes the function's `result`, a row with these `fields`: as a
-/// whole if it can, and otherwise as its only field. `None` for a row within a row.
+/// Adds the conversions by which `value` becomes a `target`. An anonymous row is converted field by
+/// field. False if its fields cannot be told.
 ///
 /// # Safety
 /// `value` is an analysed expression.
-unsafe fn row_conversions(
+unsafe fn add_conversions(
     value: *mut Node,
-    result: Oid,
-    fields: pg_sys::TupleDesc,
-) -> Option<Vec<(Oid, Oid)>> {
+    target: Oid,
+    conversions: &mut Vec<(Oid, Oid)>,
+) -> bool {
     // SAFETY: the tag is checked before the cast, and a row's arguments are expressions.
     unsafe {
-        let (own, fields) = (pg_sys::exprType(value), compat::column_types(fields));
-        if own.to_u32() != RECORD {
-            let context = pg_sys::CoercionContext::COERCION_ASSIGNMENT;
-            let is_whole = pg_sys::can_coerce_type(1, &own, &result.into(), context);
-            let target = if is_whole { result } else { *fields.first()? };
-            return Some(vec![(own.to_u32(), target)]);
+        let own = pg_sys::exprType(value).to_u32();
+        if own != RECORD || target == RECORD || !catalog::is_row_type(target) {
+            conversions.push((own, target));
+            return true;
         }
-        let row =
-            list::is_a(value, NodeTag::T_RowExpr).then(|| &*value.cast::<pg_sys::RowExpr>())?;
-        let types = list::items(row.args).map(|argument| pg_sys::exprType(argument).to_u32());
-        let mut conversions = Vec::from_iter(types.zip(fields));
         // The checks of a domain over the row.
-        conversions.push((pg_sys::getBaseType(result.into()).to_u32(), result));
-        (conversions
-            .iter()
-            .all(|&(from, to)| from != RECORD || to == RECORD))
-        .then_some(conversions)
+        conversions.push((pg_sys::getBaseType(target.into()).to_u32(), target));
+        list::is_a(value, NodeTag::T_RowExpr)
+            && list::items((*value.cast::<pg_sys::RowExpr>()).args)
+                .zip(catalog::field_types(target))
+                .all(|(field, target)| add_conversions(field, target, conversions))
     }
 }
 

@@ -56,7 +56,7 @@ pub fn routine(oid: Oid) -> Option<Routine> {
             settings: settings.filter_map(name).collect(),
             is_definer: form.prosecdef,
             may_be_inlined: language == Language::Sql && !form.prosecdef && clauses.is_none(),
-            is_polymorphic: (arguments.iter()).any(|&one| pg_sys::get_typtype(one) as u8 == b'p'),
+            is_polymorphic: (arguments.iter()).any(|&one| is_pseudo_type(one.to_u32())),
             returns_set: form.proretset,
             returns_row: is_row_type(form.prorettype.to_u32()),
         })
@@ -115,6 +115,12 @@ fn defining_relation(data_type: Oid) -> Option<pg_sys::Oid> {
     // SAFETY: look-ups of a type that exists.
     let relation = unsafe { pg_sys::get_typ_typrelid(pg_sys::getBaseType(data_type.into())) };
     (relation != pg_sys::InvalidOid).then_some(relation)
+}
+
+/// The polymorphic types are among these.
+pub fn is_pseudo_type(data_type: Oid) -> bool {
+    // SAFETY: a look-up that gives 0 for a type that is gone.
+    unsafe { pg_sys::get_typtype(data_type.into()) as u8 == pg_sys::TYPTYPE_PSEUDO }
 }
 
 pub fn is_row_type(data_type: Oid) -> bool {

@@ -1,10 +1,10 @@
-//! The expressions in a table's definition, which the planner simplifies whatever the query.
+//! The code in a table's definition, which the planner or a scan may run whatever the query.
 
 use pgrx::pg_sys::{self, SysCacheIdentifier as Cache};
 
 use super::relations::with_open;
 use super::syscache::{Row, stored_tree};
-use crate::pg::{Expression, Oid, list};
+use crate::pg::{Expression, Oid, is_builtin, list};
 
 /// Those of its indexes, its statistics objects and its partition key. The caller has locked it.
 pub fn derived_expressions<'a>(table: Oid) -> Vec<Expression<'a>> {
@@ -43,4 +43,45 @@ pub fn check_constraints<'a>(table: Oid) -> Vec<Expression<'a>> {
             })
             .collect()
     })
+}
+
+/// The support functions of the operator families, other than PostgreSQL's own, that its indexes and
+/// its partition key use. The caller has locked it.
+pub fn support_functions_of_table(table: Oid) -> Vec<Oid> {
+    // pg_partitioned_table.partclass.
+    const PARTITION_CLASSES: u32 = 6;
+    let mut places = vec![(Cache::PARTRELID, table, PARTITION_CLASSES)];
+    // SAFETY: the relation is open, and the routine returns a list of OIDs.
+    with_open(table, |relation| unsafe {
+        let indexes = list::oids(pg_sys::RelationGetIndexList(relation));
+        places.extend(
+            indexes.map(|index| (Cache::INDEXRELID, index, pg_sys::Anum_pg_index_indclass)),
+        );
+    });
+    let mut functions = Vec::new();
+    for (cache, oid, column) in places {
+        let Some(row) = Row::find(cache, oid) else {
+            continue;
+        };
+        // SAFETY: the column is an oidvector of operator classes, and a family's members are rows of pg_amproc.
+        unsafe {
+            let classes = row
+                .column(column)
+                .map(|it| &*it.cast_mut_ptr::<pg_sys::oidvector>());
+            let classes = classes.map_or(&[][..], |it| it.values.as_slice(it.dim1 as usize));
+            for &class in classes.iter().filter(|class| !is_builtin(class.to_u32())) {
+                let (family, none) = (pg_sys::get_opclass_family(class).into(), 0.into());
+                let found =
+                    pg_sys::SearchSysCacheList(Cache::AMPROCNUM as i32, 1, family, none, none);
+                for &member in (*found).members.as_slice((*found).n_members as usize) {
+                    let member = pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_amproc>(
+                        &raw mut (*member).tuple,
+                    );
+                    functions.push((*member).amproc.to_u32());
+                }
+                pg_sys::ReleaseCatCacheList(found);
+            }
+        }
+    }
+    functions
 }

@@ -143,6 +143,7 @@ impl Findings {
 
 /// The inputs that add to the key or to the dependencies of a query that calls a body.
 const KEYED: Inputs = Inputs::CHECK_CODE
+    .union(Inputs::PARSES)
     .union(Inputs::CONTRIB_SETTINGS)
     .union(Inputs::LIBRARY_SETTINGS)
     .union(Inputs::SEARCH_CONFIGURATION)

@@ -3,6 +3,7 @@
 
 use std::rc::Rc;
 
+use query_cache_core::hint;
 use query_cache_core::versions::Object;
 use rustc_hash::FxHashSet;
 
@@ -10,7 +11,7 @@ use super::memo::{Subject as Visited, remembered};
 use super::{Findings, literals};
 use crate::pg::bodies::{self, Call, Inlined};
 use crate::pg::session::SessionValue;
-use crate::pg::{Expression, Oid, catalog, invalidation, is_builtin};
+use crate::pg::{Expression, Oid, catalog, invalidation, is_builtin, session};
 use crate::query::Inputs;
 use crate::query::facts::{self, Facts, Subject};
 use crate::query::walker::{self, Flow, Item, Stop, Visitor};
@@ -77,6 +78,19 @@ pub fn of_checks(domain: Oid) -> Rc<Findings> {
     })
 }
 
+/// Adds the checks of the domains among the types `found`, for a statement in which some code makes
+/// values of any type from text. Another piece of code may have made the record that it fills.
+pub fn add_parsed_domains(found: &mut Findings) {
+    let types = found
+        .types
+        .iter()
+        .map(|&oid| facts::about(Subject::Type(oid)));
+    let domains = Vec::from_iter(types.flat_map(|facts| facts.domains.clone()));
+    for domain in domains {
+        found.add_run(&of_checks(domain), session::role(), 0);
+    }
+}
+
 impl Inspector {
     pub fn run(inspect: impl FnOnce(&mut Inspector) -> Inspected) -> Findings {
         let mut inspector = Inspector::default();
@@ -120,13 +134,7 @@ impl Inspector {
     /// A statement of a body. `source` is empty if it was parsed when its function was created.
     fn statement(&mut self, tree: Expression, source: &[u8]) -> Inspected {
         // If the row has no fields, the tree shows nothing of its type.
-        let dense = Vec::from_iter(
-            source
-                .iter()
-                .copied()
-                .filter(|it| !it.is_ascii_whitespace()),
-        );
-        if dense.windows(3).any(|it| it == b").*") {
+        if hint::has_symbols(source, b").*") {
             return Err(uses("(...).*"));
         }
         if !source.is_empty() {
@@ -255,6 +263,16 @@ impl Inspector {
         facts.domains.iter().try_for_each(|&one| self.checks(one))
     }
 
+    /// A literal was parsed as this type. The checks of its domains do not run again while the plan lasts.
+    fn literal(&mut self, oid: Oid) -> Inspected {
+        self.makes(oid)?;
+        let facts = self.data_type(oid)?;
+        match !facts.domains.is_empty() && self.found.inputs.contains(Inputs::CHECK_CODE) {
+            true => Err(Cause::Domain.of(&*facts.name)),
+            false => Ok(()),
+        }
+    }
+
     /// A function that has begun to run, wherever it was called from.
     pub fn begun(&mut self, oid: Oid) -> Inspected {
         let facts = facts::about(Subject::Function(oid));
@@ -270,6 +288,7 @@ impl Inspector {
             Some(operator) => format!("the operator {operator}"),
             None => format!("{}()", facts.name),
         };
+        self.found.functions.extend(facts.is_guarded.then_some(oid));
         match (&self.place, &facts.refusal) {
             (Place::Body(_), Some(why))
                 if facts.only_waits && why.cause != Cause::FunctionNever =>
@@ -287,7 +306,6 @@ impl Inspector {
             (Place::Catalog, _) => facts.not_immutable.clone().map_or(Ok(()), Err)?,
             _ => {}
         }
-        self.found.functions.extend(facts.is_guarded.then_some(oid));
         self.merge(&facts)
     }
 
@@ -337,7 +355,7 @@ impl Inspector {
                 self.found.has_shaped_constant = true;
                 match self.place.clone() {
                     Place::Body(source) if !source.is_empty() => {
-                        literals::check(oid, &source).and_then(|()| self.makes(oid))
+                        literals::check(oid, &source).and_then(|()| self.literal(oid))
                     }
                     _ => Ok(()),
                 }

@@ -22,6 +22,6 @@ mod observed;
 mod runs;
 
 pub use findings::{Environment, Findings};
-pub use inspector::{of_call, of_checks};
+pub use inspector::{add_parsed_domains, of_call, of_checks};
 pub use observed::Observed;
 pub use runs::Runs;

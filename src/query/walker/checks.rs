@@ -12,7 +12,7 @@ use super::walk::Walk;
 use super::{Flow, Item};
 use crate::pg::catalog::Class;
 use crate::pg::session::SessionValue;
-use crate::pg::{Expression, compat, is_builtin, list, value};
+use crate::pg::{Expression, Oid, bodies, compat, is_builtin, list, value};
 use crate::reason::Cause;
 
 fn as_node<T>(node: &T) -> *mut Node {
@@ -186,6 +186,35 @@ impl Walk<'_> {
         }
         // SAFETY: it is a part of the tree.
         unsafe { sample.fields(self) }
+    }
+
+    /// The planner, not the parser, casts the columns of each input to the common types.
+    pub(super) unsafe fn set_operation(&mut self, operation: &pg_sys::SetOperationStmt) -> Flow {
+        // SAFETY: it is a part of the innermost query. An input is another set operation, or refers
+        // to a subquery in that query's range table.
+        unsafe {
+            operation.fields(self)?;
+            for input in [operation.larg, operation.rarg] {
+                let types: Vec<Oid> = if list::is_a(input, NodeTag::T_RangeTblRef) {
+                    let place = (*input.cast::<pg_sys::RangeTblRef>()).rtindex as usize;
+                    let entry = list::cells((*self.query).rtable)[place - 1].ptr_value;
+                    let subquery = (*entry.cast::<RangeTblEntry>()).subquery;
+                    list::items::<pg_sys::TargetEntry>((*subquery).targetList)
+                        .map(|column| pg_sys::exprType((*column).expr.cast()).to_u32())
+                        .collect()
+                } else {
+                    list::oids((*input.cast::<pg_sys::SetOperationStmt>()).colTypes).collect()
+                };
+                let pairs = types.into_iter().zip(list::oids(operation.colTypes));
+                for (own, common) in pairs.filter(|(own, common)| own != common) {
+                    match bodies::conversion(own, common) {
+                        Some(cast) => self.node(cast.as_ptr())?,
+                        None => self.refuse(Cause::Unreviewed)?,
+                    }
+                }
+            }
+        }
+        Ok(())
     }
 
     pub(super) unsafe fn query(&mut self, query: &pg_sys::Query) -> Flow {

@@ -105,7 +105,7 @@ nodes! {
             #[cfg(any(feature = "pg15", feature = "pg16"))] runCondition,
         }
     }
-    SetOperationStmt [T_SetOperationStmt] {
+    SetOperationStmt [T_SetOperationStmt] by set_operation {
         key { op, all, larg, rarg, colTypes as Types, colTypmods, colCollations, groupClauses }
         skip { type_ }
     }

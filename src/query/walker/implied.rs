@@ -120,6 +120,12 @@ impl Walk<'_> {
                 continue;
             }
             self.object(Class::Operator, oid)?;
+            // The planner may inline it, for argument types that no node shows.
+            let is_open = |it: catalog::Routine| it.may_be_inlined && it.is_polymorphic;
+            if is_users && oid != first && catalog::routine(operator.function).is_some_and(is_open)
+            {
+                return self.refuse(Cause::Unreviewed);
+            }
             let mut functions = match sorts || is_users || operator.can_join {
                 true => catalog::support_functions(oid),
                 false => Vec::new(),
