@@ -115,6 +115,9 @@ impl<'a> Reader<'a> {
         {
             return Err(Cause::Denied.into());
         }
+        if compat::limits_snapshot_age() && transaction::keeps_snapshot() {
+            return Err(Cause::OldSnapshot.into());
+        }
         let recovery = RecoveryState::enter(&snapshot)?;
         let ttl_us = statement.options.ttl_us.unwrap_or_else(settings::ttl_us);
         Ok(Reader {

@@ -138,13 +138,16 @@ impl<'plan> Walk<'_, 'plan> {
             outer.extend(join.drops_unmatched_outer.then_some(of_outer));
             inner.extend(join.drops_unmatched_inner.then_some(of_inner));
         }
-        // Even a row with no match decides whether the other side runs, and how far. Only the outer
-        // side of a nested loop, which has no keys, runs the same whatever the inner side holds.
-        if !outer.is_empty() && self.plan.can_run_fail(join.inner) {
-            outer.clear();
-        }
-        if !inner.is_empty() && join.keys > 0 && self.plan.can_run_fail(join.outer) {
-            inner.clear();
+        // Even a row with no match decides whether the other side runs, and how far either does.
+        // Only the outer side of a nested loop, which has no keys, runs the same whatever the inner
+        // side holds.
+        let can_fail = |side| self.plan.can_run_fail(side);
+        if join.keys == 0 {
+            if !outer.is_empty() && can_fail(join.inner) {
+                outer.clear();
+            }
+        } else if outer.len() + inner.len() > 0 && (can_fail(join.outer) || can_fail(join.inner)) {
+            (outer, inner) = Default::default();
         }
         if !self.visit(join.outer, &outer, depth) {
             return false;
@@ -183,7 +186,8 @@ impl<'plan> Walk<'_, 'plan> {
             unmet.retain(|required| *required != one);
             region = region.and(one);
         }
-        let matches = if scan.is_positional { &[] } else { matches };
+        let is_safe = !scan.is_positional && safe.len() == scan.conditions.len();
+        let matches = if is_safe { matches } else { &[] };
         for matched in matches
             .iter()
             .copied()

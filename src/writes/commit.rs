@@ -26,8 +26,7 @@ pub fn before_commit(transaction: Transaction, ending: Ending) {
     if ending == Ending::Prepare {
         own::note_prepare(transaction.xid());
     }
-    // Autovacuum changes only statistics.
-    if let Some(changes) = invalidation::pending().filter(|_| !session::is_autovacuum()) {
+    if let Some(changes) = invalidation::pending() {
         register_catalog(transaction, changes, ending);
     }
     pause::at("after_register");
@@ -57,9 +56,21 @@ fn register_catalog(
     changes: impl Iterator<Item = Change>,
     ending: Ending,
 ) {
-    let mut slots: Vec<_> = changes
-        .map(|(object, database)| object.slot(database))
-        .collect();
+    let changes = Vec::from_iter(changes);
+    // Autovacuum changes only statistics, unless it drops an orphaned temporary table.
+    let has_dropped = || {
+        changes
+            .iter()
+            .any(|&(object, _)| object == invalidation::DEPENDENCIES)
+    };
+    if session::is_autovacuum() && !has_dropped() {
+        return;
+    }
+    let mut slots = Vec::from_iter(
+        changes
+            .iter()
+            .map(|&(object, database)| object.slot(database)),
+    );
     if slots.is_empty() {
         return;
     }

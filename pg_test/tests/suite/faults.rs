@@ -234,3 +234,19 @@ fn a_backends_memory_is_flat() {
 fn one_write_invalidates_many_entries() {
     crate::soak::assert_one_write_invalidates(2_000);
 }
+
+#[test]
+fn a_column_that_autovacuum_drops_with_an_orphaned_table_is_not_served() {
+    let mut server = Server::with(&[("autovacuum_naptime", "1")]);
+    let mut owner = server.session();
+    owner.run("CREATE TEMP TABLE orphan (x int); CREATE TABLE kept (id int, c orphan)");
+    owner.run("INSERT INTO kept VALUES (1, ROW(2)); CHECKPOINT");
+    server.crash();
+    let (mut s, query) = (server.session(), "SELECT to_json(kept)::text FROM kept");
+    assert_eq!(s.assert_cached(query), r#"{"id":1,"c":{"x":2}}"#);
+    server.configure("autovacuum", "on");
+    server.reload();
+    let mut observer = server.session();
+    observer.wait_for("SELECT NOT EXISTS (SELECT FROM pg_class WHERE relname = 'orphan')");
+    assert_eq!(s.rows(query), r#"{"id":1}"#);
+}

@@ -242,3 +242,43 @@ fn a_column_whose_hash_ignores_its_collation_cannot_be_tracked() {
     let refused = s.assert_error("SELECT query_cache.track('people', 'k')", "0A000");
     assert!(refused.message().contains("nondeterministic"));
 }
+
+#[test]
+fn a_hit_hides_no_error_of_a_recheck_or_of_a_longer_merge() {
+    let cases = [
+        (
+            "CREATE TABLE o (k int, v int); INSERT INTO o VALUES (7, 2);
+             CREATE INDEX ON o USING brin ((10 / v)) WHERE v <> 0",
+            "SELECT count(*) FROM keys JOIN o ON k = id WHERE id IN (7, 8) AND v <> 0 AND 10 / v = 5",
+            ("INSERT INTO o VALUES (1, 0)", "22012"),
+        ),
+        (
+            "CREATE TABLE o AS SELECT unnest('{7, 9}'::int[]) AS k UNION ALL SELECT generate_series(20, 3000);
+             CREATE INDEX ON o USING hash (k);
+             CREATE TABLE y (k int PRIMARY KEY, v int); INSERT INTO y VALUES (7, 1), (9, 1), (11, 0);
+             SET enable_hashjoin = off; SET enable_sort = off; SET enable_material = off",
+            "SELECT count(*) FROM keys JOIN (SELECT o.k FROM y JOIN o USING (k) WHERE 10 / v > 0 ORDER BY 1 OFFSET 0) u
+             ON k = id WHERE id IN (7, 8)",
+            ("DELETE FROM o WHERE k = 9", "22012"),
+        ),
+        (
+            "CREATE EXTENSION pg_trgm; CREATE TABLE o (k int, t text); INSERT INTO o VALUES (7, 'zzz');
+             CREATE INDEX ON o USING gist (t gist_trgm_ops); SET enable_bitmapscan = off",
+            r"SELECT count(*) FROM o WHERE k = 7 AND t LIKE 'abc\'",
+            ("INSERT INTO o VALUES (1, 'abc d')", "22025"),
+        ),
+    ];
+    each(&cases, |&(setup, query, (write, sqlstate))| {
+        let server = Server::start();
+        let mut s = server.session();
+        let has_trigrams = "SELECT count(*) FROM pg_available_extensions WHERE name = 'pg_trgm'";
+        if setup.contains("pg_trgm") && s.number(has_trigrams) == 0 {
+            return pg_test::skip("this server has no pg_trgm");
+        }
+        s.run("CREATE TABLE keys (id int PRIMARY KEY); INSERT INTO keys VALUES (7), (8)");
+        s.run(setup)
+            .run("ANALYZE; SET enable_seqscan = off; SET jit = off");
+        s.run("SELECT query_cache.track('o', 'k')").warm(query);
+        s.run(write).assert_error(query, sqlstate);
+    });
+}

@@ -208,3 +208,15 @@ fn the_cache_is_exact_across_xid_wraparound() {
     }
     assert!(s.number("SELECT pg_current_xact_id()") > 1 << 32);
 }
+
+#[test]
+fn a_snapshot_that_may_be_too_old_bypasses() {
+    // PostgreSQL 17 removed the setting.
+    if pg_test::major() >= 17 {
+        return;
+    }
+    let (_server, mut s) = crate::support::start_with(&[("old_snapshot_threshold", "1h")]);
+    s.assert_cached(SUM);
+    s.run("BEGIN ISOLATION LEVEL REPEATABLE READ");
+    s.assert_bypass(SUM, "old_snapshot_threshold");
+}

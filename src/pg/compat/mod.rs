@@ -227,6 +227,13 @@ pub unsafe fn waive_privileges(plan: &mut PlannedStmt) {
     by_major!(since 16 { plan.permInfos = std::ptr::null_mut(); } else {});
 }
 
+/// Whether `old_snapshot_threshold`, which 17 removed, may fail a scan under an old snapshot.
+#[inline]
+pub fn limits_snapshot_age() -> bool {
+    // SAFETY: reads a setting.
+    by_major!(since 17 { false } else { unsafe { pg_sys::old_snapshot_threshold >= 0 } })
+}
+
 /// The `TimeoutId`s of `statement_timeout` and, since 17, `transaction_timeout`.
 pub const TIMEOUTS: &[c_int] = by_major!(since 17 { &[3, 8] } else { &[3] });
 

@@ -1,17 +1,23 @@
 //! Reports a statement's rows as they are written, so that the trigger queues no event.
 //!
-//! A queued event can change a write. The events of a foreign key's cascade outlive the cascade,
-//! and until they fire the table cannot be dropped, altered or truncated. They also make a small
-//! write cost a tenth more. PostgreSQL evaluates two kinds of condition while it has the rows at
+//! **Why.** A queued event can change a write. The events of a foreign key's cascade outlive the cascade,
+//! and until they fire the table cannot be dropped, altered or truncated. They also double what
+//! tracking costs a small write. PostgreSQL evaluates two kinds of condition while it has the rows at
 //! hand, and one statement's copy of the table gets one that reports the row in the trigger's place:
 //!
 //! - a WHEN condition of the trigger, which is false;
 //! - or for a plain UPDATE, which then need not read the old row again, a check option that is true.
+//!   That saves about 1,800 instructions for each row, a third of what tracking would cost it.
 //!
 //! COPY, and the partitions that rows are routed to, fire the trigger: the executor opens those as
 //! it goes, with no hook. A statement keeps the table open until its events have fired, which rules
 //! out the same commands. A cascade does not. If it moves a row, the foreign key queues a check of
 //! its own, but if a rule makes it insert through a partitioned table, only our event is pending.
+//!
+//! **Assumes, of 15 to 18.** `TriggerEnabled()` evaluates a compiled condition that it finds in
+//! `ri_TrigWhenExprs`, with the old row as the inner tuple and the new one as the outer. View check
+//! options run once for each updated row, while `ri_oldTupleSlot` holds the row that it replaced.
+//! If either stops being called, the rows do not add up at commit, and the whole table counts as written.
 
 use super::trigger_lists::silence;
 use crate::pg::executor::Executor;

@@ -1,6 +1,7 @@
 //! The nodes of a finished plan, as far as they decide which rows of a table matter.
 
 use super::{Constant, Expr, ExprKind, Source};
+use crate::pg::catalog;
 use crate::pg::executor::Executor;
 use crate::pg::list::{cells, items};
 use pgrx::pg_sys::{self, JoinType, NodeTag};
@@ -242,14 +243,29 @@ impl<'plan> Plan<'plan> {
                 table: self.entry(place).relid.to_u32(),
                 place,
                 conditions: [Expr::list(index_conditions), Expr::list((*plan).qual)].concat(),
-                indexed: match (*plan).type_ {
-                    // A lossy bitmap has them tested again, on every row of a page.
-                    NodeTag::T_BitmapHeapScan => 0,
-                    _ => cells(index_conditions).len(),
+                // Other indexes, and a lossy bitmap, may have them tested again on any row.
+                indexed: match index_of(plan).is_some_and(catalog::is_btree) {
+                    true => cells(index_conditions).len(),
+                    false => 0,
                 },
                 is_positional: (*plan).type_ == NodeTag::T_SampleScan,
                 index_columns,
             })
+        }
+    }
+}
+
+/// # Safety
+/// `plan` is a plan node.
+unsafe fn index_of(plan: *mut pg_sys::Plan) -> Option<crate::pg::Oid> {
+    // SAFETY: the tag says what the node is.
+    unsafe {
+        match (*plan).type_ {
+            NodeTag::T_IndexScan => Some((*plan.cast::<pg_sys::IndexScan>()).indexid.to_u32()),
+            NodeTag::T_IndexOnlyScan => {
+                Some((*plan.cast::<pg_sys::IndexOnlyScan>()).indexid.to_u32())
+            }
+            _ => None,
         }
     }
 }
