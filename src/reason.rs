@@ -58,7 +58,7 @@ causes! {
     Language "function_language" "function {}() is written in a language whose code the cache cannot read",
     Unseen "unreadable_body" "the body of function {}() could not be analysed without an error or a wait",
     SavedConstants "saved_constants" "a function of the query keeps constants or declarations from when this session compiled it, which a new session may not share",
-    Syntax "nonstandard_syntax" "this session has had standard_conforming_strings off or transform_null_equals on, which a compiled function keeps",
+    Syntax "nonstandard_syntax" "this session has had standard_conforming_strings off or transform_null_equals on, or forbids backslash_quote, which a compiled function keeps",
     Setting "setting" "current_setting() is given {}",
     Conversion "conversion" "a conversion of type {} to or from text may read the clock or the catalogs",
     Domain "domain_check" "a check of domain {} reads more than the value",

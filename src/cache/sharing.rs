@@ -4,24 +4,18 @@ use query_cache_core::admission::EXPENSIVE_US;
 
 use super::admission;
 use super::lookup::{Found, Missed, Previous, Purpose, Valid};
-use crate::query::{GateData, Statement};
+use super::reader::Settled;
+use crate::query::Statement;
+use crate::settings;
 use crate::shared::counters::{self, Counter};
 use crate::shared::flights::{self, Claim};
-use crate::{regions, settings};
 
 /// Takes on the duty to compute, or waits for the session that has it.
-#[inline(never)]
-pub fn share<'a>(mut missed: Box<Missed<'a>>, statement: &Statement, gate: GateData) -> Found<'a> {
-    // A tracked table is settled later, when the plan shows how much of it is read.
-    let whole = missed.objects.iter().copied();
-    let whole = Vec::from_iter(whole.filter(|object| !regions::is_tracked(object)));
-    let settled = match missed.reader.settle(&whole) {
-        Ok(settled) => settled,
-        Err(reason) => {
-            admission::record_bypass(gate, missed.plan);
-            return Found::Bypass(reason);
-        }
-    };
+pub fn share<'a>(
+    mut missed: Box<Missed<'a>>,
+    statement: &Statement,
+    settled: &Settled,
+) -> Found<'a> {
     let is_expensive = match missed.previous {
         Previous::None => admission::looks_expensive(missed.plan, statement),
         Previous::Unsuitable(header) | Previous::Invalid(header) => {

@@ -7,14 +7,16 @@ use pgrx::pg_sys::DestReceiver;
 use crate::cache::context::{CONTEXT, Execute};
 use crate::cache::forecast::{Expected, Forecast};
 use crate::pg::explain::{Explain, Property};
+use crate::pg::wait::timeouts::without_lock_waits;
 use crate::pg::{subtransaction, text};
 
 /// `run` is the rest of the hook chain. It goes first, so the errors are PostgreSQL's own.
 pub(super) fn with_section(explain: &Explain, run: impl FnOnce(*mut DestReceiver)) {
     let explained = explain.hold_back(|dest, params| CONTEXT.explain.lend(params, || run(dest)));
     let outer = (explained.is_execute).then(|| Execute::hints_of(explain.source()));
-    // It plans with the statement's values, which may fail where the generic plan did not.
-    let forecast = subtransaction::attempt(|| Forecast::of((explained.parse)(), outer.flatten()));
+    // It plans again, which may fail or need a lock where a saved plan did not.
+    let forecast = || Forecast::of((explained.parse)(), outer.flatten());
+    let forecast = subtransaction::attempt(|| without_lock_waits(forecast));
     let unknown = || vec![(c"Status", Property::Text("unknown".into()))];
     explain.send(
         explained.rows,

@@ -5,7 +5,7 @@ use pgrx::pg_sys::{self, XactEvent};
 
 use super::guard::guarded;
 use crate::pg::patches::track_counts;
-use crate::pg::transaction::Transaction;
+use crate::pg::transaction::{self, Transaction};
 use crate::pg::{Local, define, pause};
 use crate::writes::{self, Ending};
 
@@ -37,6 +37,9 @@ fn on_other_event(event: XactEvent::Type) {
             if let Some(transaction) =
                 writes::take_committing().filter(|_| event == XactEvent::XACT_EVENT_COMMIT)
             {
+                if transaction::has_used_temporary_objects() {
+                    guarded(|| writes::register_late_drops(transaction));
+                }
                 if !IS_CALLED_LAST.get() {
                     guarded(|| writes::after_commit(transaction));
                 }

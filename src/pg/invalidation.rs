@@ -40,6 +40,7 @@ pub fn of_catalog(catalog: Oid) -> Option<Object> {
     match catalog {
         // pg_authid, pg_auth_members
         1260 | 1261 => Some(Object::Roles),
+        PG_DEPEND => Some(DEPENDENCIES),
         PG_CONSTRAINT => Some(OWN_CONSTRAINTS),
         // pg_inherits: a parent gets no message when it loses a child, and its new plans do not name the child.
         2611 => Some(Object::Database),

@@ -60,6 +60,22 @@ pub fn has_standard_syntax() -> bool {
     standard_strings() && !unsafe { pg_sys::Transform_null_equals }
 }
 
+/// Whether `\'` is a syntax error now. A function that was compiled earlier does not notice.
+pub fn forbids_backslash_quote() -> bool {
+    use pg_sys::BackslashQuoteType::{BACKSLASH_QUOTE_OFF, BACKSLASH_QUOTE_ON};
+    // SAFETY: reads settings.
+    unsafe {
+        match pg_sys::backslash_quote as u32 {
+            BACKSLASH_QUOTE_OFF => true,
+            BACKSLASH_QUOTE_ON => false,
+            _ => {
+                pg_sys::pg_valid_server_encoding_id(super::compat::raw::pg_get_client_encoding())
+                    == 0
+            }
+        }
+    }
+}
+
 #[inline]
 pub fn standard_strings() -> bool {
     // SAFETY: reads a setting.

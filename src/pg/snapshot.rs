@@ -41,6 +41,12 @@ impl<'a> Snapshot<'a> {
         self.data.takenDuringRecovery
     }
 
+    /// Whether it takes this transaction or subtransaction to be running, or not yet begun.
+    pub fn misses(&self, xid: pg_sys::TransactionId) -> bool {
+        // SAFETY: it only reads the snapshot, and compares any id.
+        unsafe { pg_sys::XidInMVCCSnapshot(xid, std::ptr::from_ref(self.data).cast_mut()) }
+    }
+
     fn running(&self) -> &[pg_sys::TransactionId] {
         // A standby cannot tell top-level ids from the others, and keeps them all as subtransactions.
         let (ids, count) = match self.data.takenDuringRecovery {

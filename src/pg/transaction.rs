@@ -169,6 +169,12 @@ pub fn level() -> i32 {
     unsafe { raw::GetCurrentTransactionNestLevel() }
 }
 
+#[inline]
+pub fn has_used_temporary_objects() -> bool {
+    // SAFETY: reads a global.
+    unsafe { pg_sys::MyXactFlags as u32 & pg_sys::XACT_FLAGS_ACCESSEDTEMPNAMESPACE != 0 }
+}
+
 /// Whether a parallel plan is running.
 pub fn is_parallel() -> bool {
     // SAFETY: reads a global.

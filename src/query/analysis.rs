@@ -86,7 +86,7 @@ impl Analysis {
             }
         }
         if self.inputs.contains(Inputs::BODY) {
-            if history::had_odd_syntax() {
+            if history::had_odd_syntax() || session::forbids_backslash_quote() {
                 return Err(Cause::Syntax.into());
             }
             // The checks of a domain may have brought more functions.

@@ -27,6 +27,9 @@ pub struct Facts {
     pub may_be_inlined: bool,
     /// It may do that, or add the defaults of its arguments.
     pub is_expanded: bool,
+    pub has_defaults: bool,
+    /// It is in SQL and returns a row, whose fields PostgreSQL converts before any hook sees its body.
+    pub converts_row: bool,
     /// It is volatile only because it sleeps.
     pub only_waits: bool,
     pub refusal: Option<Reason>,
@@ -182,7 +185,7 @@ impl Explorer {
         let has_type = |is_meant: fn(&Oid) -> bool| function.argument_types.iter().any(is_meant);
         let mut may_be_cast = false;
         catalog::argument_defaults(oid, |defaults| {
-            self.facts.is_expanded = true;
+            (self.facts.is_expanded, self.facts.has_defaults) = (true, true);
             may_be_cast = has_type(is_compatible_family)
                 || (has_type(|&it| catalog::is_pseudo_type(it))
                     && node_text::has_untyped_constant(defaults));
@@ -211,6 +214,7 @@ impl Explorer {
         match routine.language {
             Language::Other => Err(Cause::Language.of(&*function.name)),
             Language::Sql => {
+                self.facts.converts_row |= routine.returns_row;
                 set_clauses::require_plain(function)?;
                 require_visible_sql(oid, function, &routine)
             }

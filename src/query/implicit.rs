@@ -96,7 +96,14 @@ pub fn initial_states(aggregate: Oid) -> Result<Inputs, Reason> {
     let mut inputs = Inputs::empty();
     for (state, text) in catalog::initial_states(aggregate) {
         let own = with_parts(state);
-        let is_fixed = is_builtin(state) && matches!(&text[..], b"infinity" | b"-infinity" | b"{}");
+        let is_fixed = match &text[..] {
+            // A polymorphic one may be a domain, unless it is an array.
+            text if catalog::is_pseudo_type(state) => {
+                text == b"{}" && matches!(&name_of(state)[..], "anyarray" | "anycompatiblearray")
+            }
+            b"infinity" | b"-infinity" | b"{}" => is_builtin(state),
+            _ => false,
+        };
         if own.intersects(Inputs::UNPARSABLE | Inputs::UNCOMPARABLE) && !is_fixed {
             return Err(Cause::Conversion.of(name_of(state)));
         }

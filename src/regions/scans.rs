@@ -174,7 +174,8 @@ impl<'plan> Walk<'_, 'plan> {
                 scanned: column.number,
             })
             .collect();
-        let safe = match scan.is_positional {
+        let is_whole = scan.is_positional || self.can_fail(scan.on_any_row.iter().copied());
+        let safe = match is_whole {
             true => &[],
             false => self.safe_prefix(&scan.conditions, scan.indexed),
         };
@@ -186,8 +187,7 @@ impl<'plan> Walk<'_, 'plan> {
             unmet.retain(|required| *required != one);
             region = region.and(one);
         }
-        let is_safe = !scan.is_positional && safe.len() == scan.conditions.len();
-        let matches = if is_safe { matches } else { &[] };
+        let matches = if is_whole { &[] } else { matches };
         for matched in matches
             .iter()
             .copied()

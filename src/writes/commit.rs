@@ -104,6 +104,26 @@ pub fn take_committing() -> Option<Transaction> {
     CONTEXT.committing.take()
 }
 
+/// Catches what `ON COMMIT DROP` took with it, which PostgreSQL does after the pre-commit callbacks.
+/// The transaction still holds its locks on all of that.
+#[cold]
+pub fn register_late_drops(transaction: Transaction) {
+    if CONTEXT.undelivered.borrow().is_empty() {
+        return;
+    }
+    let changes = invalidation::pending().into_iter().flatten();
+    let mut slots = Vec::from_iter(changes.map(|(object, database)| object.slot(database)));
+    slots.sort_unstable();
+    slots.dedup();
+    let mut undelivered = CONTEXT.undelivered.borrow_mut();
+    slots.retain(|id| undelivered.binary_search(id).is_err());
+    for &id in &slots {
+        versions::slot(id).register(&transaction);
+        versions::slot(id).begin_delivery();
+    }
+    undelivered.append(&mut slots);
+}
+
 /// Catches a row that another extension's pre-commit callback wrote after ours had run.
 pub fn after_commit(transaction: Transaction) {
     let mut writes = 0;

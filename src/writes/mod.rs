@@ -9,7 +9,9 @@ mod manual;
 mod own;
 mod prepared;
 
-pub use commit::{Ending, after_commit, before_commit, is_committing, take_committing};
+pub use commit::{
+    Ending, after_commit, before_commit, is_committing, register_late_drops, take_committing,
+};
 pub use manual::invalidate;
 pub use own::{
     OwnWrites, forget_transaction, has_own_commits, may_have_imported_snapshot,

@@ -326,3 +326,13 @@ fn a_forecast_that_fails_does_not_fail_explain() {
             .contains("would store")
     );
 }
+
+#[test]
+fn a_forecast_waits_for_no_lock_that_explain_does_not_need() {
+    let (server, mut s) = start();
+    s.run("SET query_cache.explain = on; PREPARE p AS TABLE t; EXECUTE p; SET statement_timeout = '20s'");
+    let mut other = server.session();
+    other.run("BEGIN; ALTER INDEX t_pkey SET TABLESPACE pg_default");
+    let plan = s.rows("EXPLAIN EXECUTE p").to_string();
+    assert!(plan.contains("Status: unknown"), "{plan}");
+}

@@ -250,3 +250,17 @@ fn a_column_that_autovacuum_drops_with_an_orphaned_table_is_not_served() {
     observer.wait_for("SELECT NOT EXISTS (SELECT FROM pg_class WHERE relname = 'orphan')");
     assert_eq!(s.rows(query), r#"{"id":1}"#);
 }
+
+#[test]
+fn what_on_commit_drop_takes_with_it_is_not_served() {
+    crate::scripts::assert_as_plain(&[(
+        "CREATE DOMAIN d AS int; CREATE TABLE p (k int, j d) PARTITION BY LIST (k);
+         CREATE TABLE middle PARTITION OF p DEFAULT PARTITION BY LIST (j);
+         CREATE TABLE leaf PARTITION OF middle DEFAULT; INSERT INTO p VALUES (1, 1)",
+        "a: SELECT count(*) FROM p
+         b: CREATE TEMP TABLE harmless (x serial) ON COMMIT DROP
+         a: SELECT count(*) FROM p => hit
+         b: CREATE TEMP TABLE brief (x serial) ON COMMIT DROP; ALTER DOMAIN d SET DEFAULT nextval('brief_x_seq')
+         a: SELECT count(*) FROM p",
+    )]);
+}

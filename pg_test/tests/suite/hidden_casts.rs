@@ -57,6 +57,13 @@ fn a_domain_is_checked_wherever_a_polymorphic_value_takes_its_type() {
             "SELECT f(x) FROM m",
         ),
         (
+            "CREATE DOMAIN doc AS jsonb CHECK (current_setting('app.most')::int > 50);
+             CREATE TABLE docs AS SELECT '{}'::doc AS x;
+             CREATE FUNCTION last(anyelement, anyelement) RETURNS anyelement IMMUTABLE LANGUAGE sql AS 'SELECT $2';
+             CREATE AGGREGATE f(anyelement) (SFUNC = last, STYPE = anyelement, INITCOND = '{}')",
+            "SELECT f(x) FROM docs",
+        ),
+        (
             "CREATE FUNCTION f(x int) RETURNS TABLE (n int, r pair) IMMUTABLE LANGUAGE sql AS 'SELECT x, ROW(x, x)'",
             "SELECT f.* FROM t, f(v) f",
         ),
@@ -103,6 +110,7 @@ fn a_polymorphic_value_does_not_stop_the_clock() {
         "SELECT latest(at) FROM p",
         "SELECT since(at) FROM p",
         "SELECT count(*) FROM p WHERE NOT (at === at)",
+        "SELECT at !== ANY (ARRAY[at]) FROM p WHERE NOT (at === at)",
     ];
     each(&queries, |query| assert_eq!(s.status(query), "bypass"));
 }

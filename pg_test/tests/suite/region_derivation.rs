@@ -262,6 +262,11 @@ fn a_hit_hides_no_error_of_a_recheck_or_of_a_longer_merge() {
             ("DELETE FROM o WHERE k = 9", "22012"),
         ),
         (
+            "CREATE TABLE o (k int, p point); INSERT INTO o VALUES (7, '(1,1)'); CREATE INDEX ON o USING gist (p)",
+            "SELECT k FROM o WHERE k = 7 ORDER BY p <-> point(0, 0) LIMIT 1",
+            ("INSERT INTO o VALUES (1, '(1.7e308,1.7e308)')", "22003"),
+        ),
+        (
             "CREATE EXTENSION pg_trgm; CREATE TABLE o (k int, t text); INSERT INTO o VALUES (7, 'zzz');
              CREATE INDEX ON o USING gist (t gist_trgm_ops); SET enable_bitmapscan = off",
             r"SELECT count(*) FROM o WHERE k = 7 AND t LIKE 'abc\'",

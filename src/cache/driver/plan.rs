@@ -71,6 +71,7 @@ fn analyse_and_wrap(
     if let Err(reason) = candidate.analyse(query, text) {
         return ineligible(planner(), gate, reason);
     }
+    // The unnamed statement's plan is saved too, but `start` discards one that was deferred.
     let may_defer = life != Life::Replacement
         && !hints.refresh
         && gate.hint != Some(false)

@@ -14,7 +14,7 @@ use crate::query::Inputs;
 pub fn run(executor: Executor, next: Run) -> Next {
     match CONTEXT.take(executor) {
         Some(Running::Hit(mut hit, serial)) => {
-            let Err(cause) = hit.check_before_fetch(next) else {
+            let Some(cause) = hit.switch_to_plan_if_changed(next) else {
                 hit.run(next);
                 keep_hit(executor, hit, serial);
                 return Next::Called;

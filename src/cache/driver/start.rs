@@ -14,9 +14,9 @@ use crate::pg::executor::portal::Portal;
 use crate::pg::executor::{self, Executor, Next, Start};
 use crate::pg::plan::Annotation;
 use crate::pg::{self, pause};
-use crate::query::{HintOptions, PlanData, Statement};
+use crate::query::{GateData, HintOptions, PlanData, Statement};
 use crate::reason::{Cause, Reason};
-use crate::shared;
+use crate::{regions, shared};
 
 /// Whether [`start`] has nothing to do, which is all that a write pays. It cannot fail.
 #[inline(always)]
@@ -43,7 +43,7 @@ pub fn start(executor: Executor, next: Start) -> Next {
     };
     let has_own_portal = executor.is_portal_select();
     if has_own_portal && wrapper.is_deferred() {
-        // Its locks were taken for this one run.
+        // Its locks were taken for this one run, so an unnamed statement must not keep it.
         executor::discard_saved_plan();
     }
     // EXPLAIN EXECUTE borrows the plan of a prepared statement, and runs it without a portal.
@@ -54,7 +54,9 @@ pub fn start(executor: Executor, next: Start) -> Next {
         && catalog::is_installed()
     {
         let gate = PlanData(wrapper.data()).gate();
-        let cause = match gate.was_asked || CONTEXT.has_execute_hints() {
+        // Admission is asked once for each run: by the planner hook, here, or in `start_hinted`.
+        let is_asked_elsewhere = gate.was_asked || CONTEXT.has_execute_hints();
+        let cause = match is_asked_elsewhere {
             true => admission::forced_bypass_cause(),
             false => admission::bypass_cause(gate),
         };
@@ -124,7 +126,7 @@ fn look_up(execution: &Execution, options: Option<HintOptions>, next: Start) -> 
         // can say which error is due.
         None if portal.is_named() || !wrapper.plan.is_readable() => Found::NeedsPlan,
         plan => match lookup::look_up(&statement, params, snapshot, plan, Purpose::Serve) {
-            Found::Miss(missed) => sharing::share(missed, &statement, *gate),
+            Found::Miss(missed) => settle_and_share(missed, &statement, *gate),
             found => found,
         },
     };
@@ -133,6 +135,25 @@ fn look_up(execution: &Execution, options: Option<HintOptions>, next: Start) -> 
         Found::Miss(missed) => start_miss(execution, &statement, *missed, next),
         Found::NeedsPlan => plan_after_all(execution, options, next),
         Found::Bypass(reason) => start_bypass(execution, reason, next),
+    }
+}
+
+/// A snapshot that does not see the latest writes has nothing to share or store.
+#[inline(never)]
+fn settle_and_share<'a>(
+    missed: Box<Missed<'a>>,
+    statement: &Statement,
+    gate: GateData,
+) -> Found<'a> {
+    // The started plan will show which partitions it reads, and how much of a tracked table.
+    let known = missed.objects.iter().copied();
+    let known = Vec::from_iter(known.filter(|object| !regions::is_tracked(object)));
+    match missed.reader.settle(&known) {
+        Ok(settled) => sharing::share(missed, statement, &settled),
+        Err(reason) => {
+            admission::record_bypass(gate, missed.plan);
+            Found::Bypass(reason)
+        }
     }
 }
 

@@ -22,7 +22,8 @@ use crate::{disk, settings};
 /// An entry gets its encoded rows, which double its size, at the hit after this many.
 const HITS_BEFORE_ENCODING: u64 = 1;
 
-/// The state of the real plan.
+/// The state of the real plan. `portal.rs` moves it from `NotStarted` to one of the next two, and
+/// from `Started` to `Diverged`. A named portal begins at `Started`.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Real {
     NotStarted,

@@ -28,12 +28,12 @@ pub enum RowsFrom {
 }
 
 impl Hit {
-    /// For the fetch that is beginning. An error is why its rows come from the real plan after all,
-    /// which has then been started.
+    /// For the fetch that is beginning. If its rows cannot come from the entry after all, starts the
+    /// real plan and returns why.
     #[inline]
-    pub fn check_before_fetch(&mut self, next: Run) -> Result<(), Cause> {
+    pub fn switch_to_plan_if_changed(&mut self, next: Run) -> Option<Cause> {
         if self.has_fetched || (self.is_undisturbed() && !self.is_damaged()) {
-            Ok(())
+            None
         } else {
             self.reconsider(next)
         }
@@ -45,7 +45,7 @@ impl Hit {
     }
 
     #[cold]
-    fn reconsider(&mut self, next: Run) -> Result<(), Cause> {
+    fn reconsider(&mut self, next: Run) -> Option<Cause> {
         let is_damaged = self.is_damaged();
         // Only a plan that was started before another session's change takes it as PostgreSQL's would.
         let is_same = !is_damaged
@@ -58,15 +58,15 @@ impl Hit {
             && self.is_partial(next)
             && !nodes::computes_all_at_once(self.execution.executor.plan());
         if is_same && !may_change {
-            return Ok(());
+            return None;
         }
         if self.can_start_real() {
             self.start_real();
         }
         if self.real != Real::Started {
-            return Ok(());
+            return None;
         }
-        Err(match is_damaged {
+        Some(match is_damaged {
             true => Cause::Invalidated,
             false => Cause::Reconfigured,
         })
@@ -112,7 +112,8 @@ impl Hit {
         // They lose their state when an exception block ends, and newer rows may make them fail.
         let may_take_over = transaction::level() <= self.fetched_at_level
             && !self.is_stale
-            && self.has_same_meaning();
+            && self.definitions_mean_the_same()
+            && (executor.plan().relations()).all(|(_, oid, _)| catalog::is_toast_free(oid));
         if may_run && self.real == Real::Started && (may_take_over || asks_for_row) {
             let is_on_the_row = portal.enter(executor, || {
                 self.real_position.advance_to(position, executor)
@@ -144,7 +145,7 @@ impl Hit {
 
     /// Whether the query still means what it did at the lookup. The lock on a table allows only
     /// changes that leave its meaning alone, such as ANALYZE, unless it gains or loses a child.
-    fn has_same_meaning(&self) -> bool {
+    fn definitions_mean_the_same(&self) -> bool {
         let recovery = RecoveryState::now();
         let is_of_lone_table = |slot| {
             self.execution.wrapper.plan.relations().any(|(_, oid, _)| {
@@ -159,7 +160,7 @@ impl Hit {
 
     /// Whether the real plan can be made and started as it would have been at the lookup.
     fn can_start_real(&self) -> bool {
-        if self.real != Real::NotStarted || !self.has_same_meaning() {
+        if self.real != Real::NotStarted || !self.definitions_mean_the_same() {
             return false;
         }
         let wrapper = self.execution.wrapper;
@@ -169,12 +170,16 @@ impl Hit {
         let may_call = |&function: &Oid| {
             catalog::exists(function) && compat::may_execute_as(self.role, function)
         };
-        // The planner checks the privileges on views itself.
+        // The planner checks the privileges on views itself. It also trusts a new unique index or a
+        // newly validated constraint, which need not hold for the rows of this snapshot.
         let may_plan = || {
             let is_view =
                 |(_, oid, _)| catalog::relation(oid).is_some_and(|it| it.kind == Kind::View);
-            !wrapper.plan.relations().any(is_view)
-                || session::as_role(self.role, || wrapper.plan.is_readable())
+            let snapshot = self.execution.executor.snapshot();
+            let has_news = |(_, oid, _)| catalog::has_newer_planner_facts(oid, &snapshot);
+            (self.changed_definitions().next().is_none() || !wrapper.plan.relations().any(has_news))
+                && (!wrapper.plan.relations().any(is_view)
+                    || session::as_role(self.role, || wrapper.plan.is_readable()))
         };
         // Estimates and pruning evaluate what reads the session, and resolve the names in a body.
         let reads_session = statement.inputs.intersects(Inputs::BODY | Inputs::SESSION);

@@ -9,6 +9,9 @@ mod records;
 mod sql;
 
 pub use calls::{Call, conversion, has_cast_function};
-pub use names::{cast_name_keys, is_only_meaning_of_its_name, schema_name_keys, type_name_keys};
+pub use names::{
+    cast_name_keys, is_only_meaning_of_its_name, is_relation_hidden, schema_name_keys,
+    type_name_keys,
+};
 pub use plpgsql::{Compiled, Statement, Step};
 pub use sql::{Inlined, has_only_selects, inlined_body};

@@ -87,3 +87,17 @@ pub fn is_only_meaning_of_its_name(data_type: Oid) -> bool {
             && (is_builtin(named.to_u32()) || catalog::types_named(name.as_bytes()).len() == 1)
     })
 }
+
+/// Whether the bare name of the relation that defines this type leads to another relation now.
+pub fn is_relation_hidden(data_type: Oid) -> bool {
+    catalog::type_name(data_type).is_some_and(|(name, _)| {
+        // SAFETY: look-ups that give 0 for what is not there.
+        let [own, visible] = unsafe {
+            [
+                pg_sys::get_typ_typrelid(data_type.into()),
+                pg_sys::RelnameGetRelid(name.as_ptr()),
+            ]
+        };
+        own != pg_sys::InvalidOid && visible != pg_sys::InvalidOid && visible != own
+    })
+}

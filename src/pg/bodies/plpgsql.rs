@@ -21,6 +21,10 @@ pub enum Step<'a> {
     /// It assigns a value of one type, if that is known, to a variable or result of another.
     Converts(Option<Oid>, Oid),
     Prints(Oid),
+    /// It runs a query with variables. A custom plan folds those, and may fail where a generic one does not.
+    ChoosesPlan,
+    /// It has an `EXCEPTION` clause.
+    Catches,
     /// It sends a message to the client or to the log.
     Reports,
     /// It does something that is more than computing a value.
@@ -184,6 +188,9 @@ impl Steps<'_> {
                 return Vec::new();
             };
             self.1(Step::Runs(value::c_bytes(expression.query)));
+            if expression.expr_simple_expr.is_null() && !expression.paramnos.is_null() {
+                self.1(Step::ChoosesPlan);
+            }
             let sources = pg_sys::SPI_plan_get_plan_sources(expression.plan);
             let last = list::items::<pg_sys::CachedPlanSource>(sources).last();
             // A rule may have left nothing of it for the planner or the executor to show.
@@ -266,6 +273,9 @@ impl Steps<'_> {
                 PLPGSQL_STMT_LOOP => {}
                 PLPGSQL_STMT_BLOCK => {
                     let block = it!(PLpgSQL_stmt_block);
+                    if !block.exceptions.is_null() {
+                        self.1(Step::Catches);
+                    }
                     for index in 0..block.n_initvars as usize {
                         let number = *block.initvarnos.add(index);
                         if let Some(datum) = self.0.datum(number) {

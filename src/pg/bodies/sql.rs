@@ -4,14 +4,15 @@
 use std::ffi::{CString, c_int, c_void};
 use std::ptr::null_mut;
 
+use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Node, NodeTag, TypeFuncClass, ffi::pg_guard_ffi_boundary};
-use pgrx::{check_for_interrupts, pg_guard};
 
 use super::calls::{Call, may_be_constant};
 use super::harmless::Harmless;
 use crate::pg::Expression;
 use crate::pg::catalog::{self, Routine};
 use crate::pg::compat::{self, raw};
+use crate::pg::wait::timeouts::without_lock_waits;
 use crate::pg::{Oid, list, subtransaction};
 
 const VOID: Oid = pg_sys::VOIDOID.to_u32();
@@ -41,13 +42,12 @@ pub fn inlined_body<'a>(function: Oid, routine: &Routine, call: Option<Call>) ->
     }
     let analyse = || {
         let _harmless = Harmless::start();
-        let inlined = catalog::with_function_row(function, |row| {
+        without_lock_waits(|| {
             // SAFETY: the row is that of an SQL function, and the call is of that function.
-            unsafe { analyse(function, row, routine, call) }
-        });
-        // The timer of a lock that was granted at the last moment must not fail the query.
-        check_for_interrupts!();
-        inlined
+            catalog::with_function_row(function, |row| unsafe {
+                analyse(function, row, routine, call)
+            })
+        })
     };
     match routine.source {
         // A stored tree needs no names resolved.

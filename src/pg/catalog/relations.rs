@@ -102,6 +102,36 @@ pub fn lock_for_reading(oid: Oid) {
 }
 
 /// Runs `read` on a relation that this transaction has locked already.
+/// Whether its out-of-line values can be read now without waiting for a lock. The caller has
+/// locked the table itself, and no other lock is kept.
+pub fn is_toast_free(table: Oid) -> bool {
+    let mode = pg_sys::AccessShareLock as c_int;
+    // SAFETY: any id may be locked, and each lock that was granted is released.
+    let when_locked = |oid: Oid, then: &dyn Fn() -> bool| unsafe {
+        pg_sys::ConditionalLockRelationOid(oid.into(), mode) && {
+            let result = then();
+            pg_sys::UnlockRelationOid(oid.into(), mode);
+            result
+        }
+    };
+    // SAFETY: a pg_class row.
+    let toast = Row::find(Cache::RELOID, table).map_or(0, |row| {
+        unsafe { row.form::<pg_sys::FormData_pg_class>() }
+            .reltoastrelid
+            .to_u32()
+    });
+    // SAFETY: the relation is open, and the routine returns a list of OIDs.
+    let indexes = || {
+        with_open(toast, |it| unsafe {
+            list::oids(pg_sys::RelationGetIndexList(it))
+        })
+    };
+    toast == 0
+        || when_locked(toast, &|| {
+            indexes().all(|index| when_locked(index, &|| true))
+        })
+}
+
 pub(super) fn with_open<R>(oid: Oid, read: impl FnOnce(pg_sys::Relation) -> R) -> R {
     // SAFETY: opening takes the lock again, so the relation stays as it is until it is closed.
     unsafe {

@@ -7,6 +7,7 @@ use pgrx::pg_sys::{self, NodeTag, SysCacheIdentifier as Cache};
 
 use super::syscache::Row;
 use super::{function, relation, stored_body};
+use crate::pg::compat::raw;
 use crate::pg::{Oid, list, value};
 
 /// Stands for a type that is not known.
@@ -115,6 +116,14 @@ fn defining_relation(data_type: Oid) -> Option<pg_sys::Oid> {
     // SAFETY: look-ups of a type that exists.
     let relation = unsafe { pg_sys::get_typ_typrelid(pg_sys::getBaseType(data_type.into())) };
     (relation != pg_sys::InvalidOid).then_some(relation)
+}
+
+/// Whether it is the row type of a partition or of a child by inheritance.
+pub fn is_row_of_child(data_type: Oid) -> bool {
+    // SAFETY: a catalog scan, guarded because it is declared by hand.
+    defining_relation(data_type).is_some_and(|table| unsafe {
+        pg_sys::ffi::pg_guard_ffi_boundary(|| raw::has_superclass(table))
+    })
 }
 
 /// The polymorphic types are among these.

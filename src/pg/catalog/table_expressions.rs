@@ -1,10 +1,13 @@
-//! The code in a table's definition, which the planner or a scan may run whatever the query.
+//! The parts of a table's definition that the planner or a scan uses whatever the query.
+
+use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, SysCacheIdentifier as Cache};
 
 use super::relations::with_open;
 use super::syscache::{Row, stored_tree};
-use crate::pg::{Expression, Oid, is_builtin, list};
+use crate::pg::snapshot::Snapshot;
+use crate::pg::{Expression, Oid, compat, is_builtin, list};
 
 /// Those of its indexes, its statistics objects and its partition key. The caller has locked it.
 pub fn derived_expressions<'a>(table: Oid) -> Vec<Expression<'a>> {
@@ -84,4 +87,36 @@ pub fn support_functions_of_table(table: Oid) -> Vec<Oid> {
         }
     }
     functions
+}
+
+/// Whether the table has an index, a constraint or a statistics object that was made or changed by a
+/// transaction that `snapshot` does not see.
+pub fn has_newer_planner_facts(table: Oid, snapshot: &Snapshot) -> bool {
+    // pg_index, pg_constraint and pg_statistic_ext, each with its index by table and that column.
+    const CATALOGS: [(Oid, Oid, u32); 3] = [
+        (2610, 2678, pg_sys::Anum_pg_index_indrelid),
+        (2606, 2665, compat::CONSTRAINT_TABLE_COLUMN),
+        (3381, 3379, pg_sys::Anum_pg_statistic_ext_stxrelid),
+    ];
+    // SAFETY: a scan of an open catalog by the first column of one of its indexes.
+    CATALOGS.into_iter().any(|(catalog, index, column)| {
+        with_open(catalog, |catalog| unsafe {
+            let (mut key, mut is_found) = (pg_sys::ScanKeyData::default(), false);
+            let equals = pg_sys::BTEqualStrategyNumber as u16;
+            pg_sys::ScanKeyInit(
+                &mut key,
+                column as i16,
+                equals,
+                pg_sys::F_OIDEQ.into(),
+                table.into(),
+            );
+            let scan =
+                pg_sys::systable_beginscan(catalog, index.into(), true, null_mut(), 1, &mut key);
+            while let Some(tuple) = pg_sys::systable_getnext(scan).as_ref() {
+                is_found |= snapshot.misses(pg_sys::HeapTupleHeaderGetXmin(tuple.t_data));
+            }
+            pg_sys::systable_endscan(scan);
+            is_found
+        })
+    })
 }

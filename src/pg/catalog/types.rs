@@ -65,6 +65,14 @@ pub fn json_cast(oid: Oid) -> Oid {
     cast_function(oid, pg_sys::JSONOID)
 }
 
+/// The function that applies a modifier such as `(5, 1)` to this type, or 0.
+pub fn length_cast(oid: Oid) -> Oid {
+    let mut function = pg_sys::InvalidOid;
+    // SAFETY: a catalog look-up of a type that exists.
+    unsafe { pg_sys::find_typmod_coercion_function(oid.into(), &mut function) };
+    function.to_u32()
+}
+
 /// The function that `::text` calls for this type, or 0.
 pub fn text_cast(oid: Oid) -> Oid {
     cast_function(oid, pg_sys::TEXTOID)

@@ -234,6 +234,9 @@ pub fn limits_snapshot_age() -> bool {
     by_major!(since 17 { false } else { unsafe { pg_sys::old_snapshot_threshold >= 0 } })
 }
 
+/// The number of `pg_constraint.conrelid`.
+pub const CONSTRAINT_TABLE_COLUMN: u32 = by_major!(since 18 { 9 } else { 8 });
+
 /// The `TimeoutId`s of `statement_timeout` and, since 17, `transaction_timeout`.
 pub const TIMEOUTS: &[c_int] = by_major!(since 17 { &[3, 8] } else { &[3] });
 

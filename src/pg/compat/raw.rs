@@ -77,6 +77,7 @@ unsafe extern "C-unwind" {
         walker: unsafe extern "C-unwind" fn(*mut pg_sys::Node, *mut c_void) -> bool,
         context: *mut c_void,
     ) -> bool;
+    pub fn has_superclass(relation: pg_sys::Oid) -> bool;
     pub fn get_partition_ancestors(relation: pg_sys::Oid) -> *mut List;
     pub static mut TSCurrentConfig: *const c_char;
     pub fn getTSCurrentConfig(must_exist: bool) -> Oid;

@@ -56,7 +56,7 @@ impl<'plan> Plan<'plan> {
         let is_safe = is_start_safe
             && node.expressions().all(one)
             && match self.kind(node) {
-                NodeKind::Scan(scan) => scan.conditions.into_iter().all(one),
+                NodeKind::Scan(scan) => scan.conditions.into_iter().chain(scan.on_any_row).all(one),
                 NodeKind::Join(join) => {
                     join.conditions.into_iter().all(one) && input(join.outer) && input(join.inner)
                 }

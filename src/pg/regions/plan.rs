@@ -40,8 +40,10 @@ pub struct Scan<'plan> {
     pub(super) place: u32,
     /// Every row that the scan returns meets these. They are tested in this order.
     pub conditions: Vec<Expr<'plan>>,
-    /// How many of them only an index tests.
+    /// How many of them an index tests.
     pub indexed: usize,
+    /// What an index may evaluate on any row, in any order: distances, and conditions to test again.
+    pub on_any_row: Vec<Expr<'plan>>,
     /// Whether other rows decide which rows it returns, as in a sample.
     pub is_positional: bool,
     index_columns: *mut pg_sys::List,
@@ -239,15 +241,18 @@ impl<'plan> Plan<'plan> {
         // SAFETY: as the caller promised.
         unsafe {
             let place = (*plan.cast::<pg_sys::Scan>()).scanrelid;
+            let (index, distances) = index_of(plan);
+            // Other indexes, and a lossy bitmap, may have their conditions tested again.
+            let rechecked = match catalog::is_btree(index) {
+                true => std::ptr::null_mut(),
+                false => index_conditions,
+            };
             NodeKind::Scan(Scan {
                 table: self.entry(place).relid.to_u32(),
                 place,
                 conditions: [Expr::list(index_conditions), Expr::list((*plan).qual)].concat(),
-                // Other indexes, and a lossy bitmap, may have them tested again on any row.
-                indexed: match index_of(plan).is_some_and(catalog::is_btree) {
-                    true => cells(index_conditions).len(),
-                    false => 0,
-                },
+                indexed: cells(index_conditions).len(),
+                on_any_row: [Expr::list(rechecked), Expr::list(distances)].concat(),
                 is_positional: (*plan).type_ == NodeTag::T_SampleScan,
                 index_columns,
             })
@@ -255,17 +260,23 @@ impl<'plan> Plan<'plan> {
     }
 }
 
+/// The index that a scan reads directly, or 0, and the distances by which that orders the rows.
+///
 /// # Safety
 /// `plan` is a plan node.
-unsafe fn index_of(plan: *mut pg_sys::Plan) -> Option<crate::pg::Oid> {
+unsafe fn index_of(plan: *mut pg_sys::Plan) -> (crate::pg::Oid, *mut pg_sys::List) {
     // SAFETY: the tag says what the node is.
     unsafe {
         match (*plan).type_ {
-            NodeTag::T_IndexScan => Some((*plan.cast::<pg_sys::IndexScan>()).indexid.to_u32()),
-            NodeTag::T_IndexOnlyScan => {
-                Some((*plan.cast::<pg_sys::IndexOnlyScan>()).indexid.to_u32())
+            NodeTag::T_IndexScan => {
+                let scan = &*plan.cast::<pg_sys::IndexScan>();
+                (scan.indexid.to_u32(), scan.indexorderbyorig)
             }
-            _ => None,
+            NodeTag::T_IndexOnlyScan => {
+                let scan = &*plan.cast::<pg_sys::IndexOnlyScan>();
+                (scan.indexid.to_u32(), scan.indexorderby)
+            }
+            _ => (0, std::ptr::null_mut()),
         }
     }
 }
@@ -355,6 +366,7 @@ impl<'plan> Scan<'plan> {
             place,
             conditions,
             indexed: 0,
+            on_any_row: Vec::new(),
             is_positional: false,
             index_columns: std::ptr::null_mut(),
         }

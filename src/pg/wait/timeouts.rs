@@ -48,3 +48,20 @@ pub fn limits_lock_waits() -> bool {
     // SAFETY: reads a setting's variable.
     unsafe { pg_sys::LockTimeout > 0 }
 }
+
+/// Runs `work`, in which it is an error to wait for a lock.
+pub fn without_lock_waits<T>(work: impl FnOnce() -> T) -> T {
+    struct Restore(c_int);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            // SAFETY: puts back what was found.
+            unsafe { pg_sys::LockTimeout = self.0 }
+        }
+    }
+    // SAFETY: a setting's variable, which is put back before any statement can set it.
+    let _restore = Restore(unsafe { (&raw mut pg_sys::LockTimeout).replace(1) });
+    let result = work();
+    // The timer of a lock that was granted at the last moment must not fail what comes next.
+    check_for_interrupts!();
+    result
+}

@@ -2,7 +2,7 @@
 
 use super::inspector::{Inspected, Inspector};
 use crate::pg::bodies::{self, Compiled};
-use crate::pg::{Oid, catalog, guc, is_builtin};
+use crate::pg::{Oid, catalog, guc, invalidation, is_builtin};
 use crate::reason::Cause;
 
 /// Refuses a function unless a new session would compile `source` to the same variables, and plan the
@@ -19,7 +19,13 @@ pub fn check(it: &mut Inspector, function: &Compiled, source: &[u8]) -> Inspecte
     let names: Vec<String> = names.collect();
     for variable in variables {
         it.makes(variable.data_type)?;
+        it.length_casts(variable.data_type)?;
         if let Some(name) = variable.declared_as {
+            // It looks for a relation, which may be hidden by one that has no type, such as a sequence.
+            if dense.contains("%rowtype") {
+                it.found.objects.insert(invalidation::DEPENDENCIES);
+                is_as_new &= !bodies::is_relation_hidden(variable.data_type);
+            }
             is_as_new &= is_still_meant(variable.data_type, name, &text, &names)
                 && (is_builtin(variable.collation) || !text.contains("collate"));
         }

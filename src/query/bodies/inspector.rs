@@ -234,6 +234,9 @@ impl Inspector {
             self.domains.extend(&facts.domains);
             let shadows = bodies::type_name_keys(oid).into_iter();
             self.found.objects.extend(shadows.map(Object::Name));
+            // It can be cast to the row of any ancestor, and a link higher up changes no definition of its own.
+            (self.found.objects)
+                .extend(catalog::is_row_of_child(oid).then_some(invalidation::DEPENDENCIES));
         }
         self.merge(&facts).map(|()| facts)
     }
@@ -261,6 +264,18 @@ impl Inspector {
     pub fn makes(&mut self, oid: Oid) -> Inspected {
         let facts = self.data_type(oid)?;
         facts.domains.iter().try_for_each(|&one| self.checks(one))
+    }
+
+    /// PL/pgSQL applies a variable's type modifier by a function that no tree shows.
+    pub fn length_casts(&mut self, oid: Oid) -> Inspected {
+        let parts = catalog::data_type(oid).ok_or(Cause::Unreviewed)?.parts;
+        parts
+            .into_iter()
+            .try_for_each(|part| self.length_casts(part))?;
+        match catalog::length_cast(oid) {
+            0 => Ok(()),
+            function => self.function(function, None),
+        }
     }
 
     /// A literal was parsed as this type. The checks of its domains do not run again while the plan lasts.
@@ -318,13 +333,20 @@ impl Inspector {
                 let types = bodies::cast_name_keys(oid).into_iter();
                 self.found.objects.extend(types.map(Object::Name));
             }
+            // A check may fail as a literal becomes a field, and the caller may catch that.
+            if facts.converts_row {
+                self.makes(call.result_type())?;
+                (facts.domains.iter()).try_for_each(|&domain| self.checks(domain))?;
+            }
             let is_folded = !constants.contains(&false);
             self.found.has_shaped_constant |= match is_builtin(oid) {
                 true => {
                     is_folded && (!PLAIN.contains(&call.result_type()) || facts.name == QUOTE_IDENT)
                 }
                 // Inlining folds the parts of the body that have only constant arguments.
-                false if facts.may_be_inlined => is_folded || constants.contains(&true),
+                false if facts.may_be_inlined => {
+                    is_folded || facts.has_defaults || constants.contains(&true)
+                }
                 false => is_folded,
             };
         }

@@ -1,5 +1,7 @@
 //! The literals in a body, which PostgreSQL converts once and then keeps as constants.
 
+use pgrx::pg_sys::{REGCONFIGOID, REGDICTIONARYOID};
+
 use crate::pg::{Oid, catalog, is_builtin};
 use crate::query::{Inputs, implicit};
 use crate::reason::{Cause, Reason};
@@ -8,11 +10,19 @@ const CLOCK_WORDS: [&str; 4] = ["now", "today", "tomorrow", "yesterday"];
 
 /// Refuses a constant of this type, made from `source`, if making it again could give another.
 pub fn check(data_type: Oid, source: &[u8]) -> Result<(), Reason> {
+    // The walker reports what these name, and they count as code. It does not look inside an array.
+    match data_type.into() {
+        REGCONFIGOID | REGDICTIONARYOID => Ok(()),
+        _ => check_parts(data_type, source),
+    }
+}
+
+fn check_parts(data_type: Oid, source: &[u8]) -> Result<(), Reason> {
     let found = catalog::data_type(data_type).ok_or(Cause::Unreviewed)?;
     found
         .parts
         .iter()
-        .try_for_each(|&part| check(part, source))?;
+        .try_for_each(|&part| check_parts(part, source))?;
     if !found.parts.is_empty()
         || !implicit::data_type(data_type, &found).contains(Inputs::UNPARSABLE)
     {
@@ -23,8 +33,6 @@ pub fn check(data_type: Oid, source: &[u8]) -> Result<(), Reason> {
             .map_or(Ok(()), |word| {
                 Err(Cause::NotImmutable.of(format!("its body has a date or time beside {word}")))
             }),
-        // They are found along the search path, and count as code.
-        (true, "regconfig" | "regdictionary") => Ok(()),
         _ => Err(Cause::Conversion.of(found.name)),
     }
 }

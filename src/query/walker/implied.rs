@@ -120,10 +120,13 @@ impl Walk<'_> {
                 continue;
             }
             self.object(Class::Operator, oid)?;
-            // The planner may inline it, for argument types that no node shows.
-            let is_open = |it: catalog::Routine| it.may_be_inlined && it.is_polymorphic;
-            if is_users && oid != first && catalog::routine(operator.function).is_some_and(is_open)
-            {
+            // The planner may inline what it swaps in, for argument types that no node shows.
+            let is_open = |link: Oid| {
+                let function = catalog::operator(link).filter(|_| link != oid && !is_builtin(link));
+                (function.and_then(|it| catalog::routine(it.function)))
+                    .is_some_and(|it| it.may_be_inlined && it.is_polymorphic)
+            };
+            if is_open(operator.negator) || is_open(operator.commutator) {
                 return self.refuse(Cause::Unreviewed);
             }
             let mut functions = match sorts || is_users || operator.can_join {

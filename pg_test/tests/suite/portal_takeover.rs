@@ -1,0 +1,131 @@
+//! Starting a hit's real plan late, and running it up to the client's row, changes nothing.
+
+use crate::portal_play::{TIMES, assert_as_plain};
+use crate::support::{each, start};
+
+#[test]
+fn a_portal_does_not_catch_up_inside_another_statements_function_or_parallel_plan() {
+    let parallel =
+        "SELECT ((SELECT min(date '2024-01-01' + v)::timestamp FROM t), interval '1 day')
+                    OVERLAPS (timestamp '2024-01-11', interval '2 days')";
+    let cheap = "SELECT set_config(name, '0', true) FROM pg_settings WHERE name ~ '^parallel_.*cost|^min_parallel'";
+    assert_as_plain(&[
+        (
+            "SELECT id, upto(3) FROM t",
+            &["2", "SELECT guarded(7)", "0"],
+        ),
+        (
+            "SELECT id, upto(3) FROM t",
+            &["2", "SELECT guarded(0)", "0"],
+        ),
+        ("SELECT inverse(v) FROM t", &["1", parallel, "0"]),
+        ("SELECT inverse(v) FROM t", &[cheap, "1", parallel, "0"]),
+    ]);
+}
+
+#[test]
+fn a_portal_is_planned_and_pruned_under_the_settings_of_its_bind() {
+    let query = "SELECT k FROM parts WHERE k = length(current_setting('DateStyle')) - 7";
+    let changed = "SELECT set_config('DateStyle', 'German, DMY', true)";
+    assert_as_plain(&[
+        (query, &["0", changed, "TRUNCATE part_4"]),
+        (
+            query,
+            &[
+                "0",
+                changed,
+                "SAVEPOINT s",
+                "TRUNCATE part_1",
+                "ROLLBACK TO s",
+            ],
+        ),
+        (query, &["call: DateStyle German,DMY", "0"]),
+        (TIMES, &["1", "call: timezone Asia/Tokyo", "0"]),
+    ]);
+}
+
+#[test]
+fn where_current_of_finds_one_of_equal_rows_after_an_unrelated_change() {
+    let (server, mut s) = start();
+    s.run("CREATE TABLE p (id int, v int) PARTITION BY LIST (id); CREATE TABLE p1 PARTITION OF p DEFAULT;
+           INSERT INTO p VALUES (1, 0), (2, 0), (3, 0)");
+    s.assert_cached("SELECT v FROM p");
+    let (mut wire, hits) = (server.wire(), s.stat("hits"));
+    wire.run("BEGIN");
+    wire.parse("", "SELECT v FROM p", &[])
+        .bind("c", "", &[], &[]);
+    wire.execute("c", 2).sync().ok();
+    assert!(s.stat("hits") > hits);
+    s.run("ANALYZE p");
+    let delete = "DELETE FROM p WHERE CURRENT OF c RETURNING id";
+    assert_eq!(wire.run(delete), "2");
+    wire.execute("c", 1).sync().ok();
+    assert_eq!(wire.run(delete), "3");
+}
+
+#[test]
+fn a_real_plan_that_takes_over_evaluates_nothing_early() {
+    let indexed = "SET LOCAL enable_seqscan = off";
+    let later =
+        |key: &str| format!("SELECT k FROM parts UNION ALL SELECT v FROM keyed WHERE id = {key}");
+    let setting = later("length(current_setting('DateStyle'))");
+    assert_as_plain(&[
+        (&later("(SELECT id FROM t) LIMIT 3"), &["1", indexed, "0"]),
+        (&setting, &["1", "SET DateStyle = 'German, DMY'", "0"]),
+    ]);
+}
+
+#[test]
+fn a_plan_that_is_made_late_trusts_nothing_that_came_after_its_snapshot() {
+    let cases = [
+        (
+            "SELECT t.id FROM t LEFT JOIN b USING (id) ORDER BY 1",
+            "CREATE UNIQUE INDEX ON b (id)",
+            "1\n2\n3\n3",
+        ),
+        (
+            "SELECT * FROM (SELECT x FROM b UNION ALL SELECT v FROM t) u WHERE x = 1",
+            "ALTER TABLE b VALIDATE CONSTRAINT zero",
+            "1",
+        ),
+    ];
+    each(&cases, |&(query, change, expected)| {
+        let (server, mut s) = start();
+        s.run(
+            "CREATE TABLE b (id int, x int); INSERT INTO b VALUES (1, 0), (3, 0), (3, 1);
+               ALTER TABLE b ADD CONSTRAINT zero CHECK (x = 0) NOT VALID",
+        );
+        s.assert_cached(query);
+        let (mut wire, hits) = (server.wire(), s.stat("hits"));
+        wire.run("BEGIN");
+        wire.parse("", query, &[])
+            .bind("", "", &[], &[])
+            .sync()
+            .ok();
+        assert!(s.stat("hits") > hits);
+        s.run("DELETE FROM b WHERE x = 1").run(change);
+        wire.parse("", "SET LOCAL work_mem = '9MB'", &[]);
+        wire.bind("set", "", &[], &[]).execute("set", 0).sync().ok();
+        assert_eq!(wire.execute("", 0).sync().ok().text(), expected);
+    });
+}
+
+#[test]
+fn an_open_portal_makes_no_other_statement_wait_for_a_toast_index() {
+    let (server, mut s) = start();
+    s.run(
+        "CREATE TABLE docs (body text); ALTER TABLE docs ALTER body SET STORAGE EXTERNAL;
+           INSERT INTO docs SELECT repeat(id::text, 10000) FROM t",
+    );
+    let query = "SELECT left(upper(body), 1) FROM docs";
+    s.assert_cached(query);
+    let (mut wire, hits) = (server.wire(), s.stat("hits"));
+    wire.run("BEGIN; SET LOCAL lock_timeout = 100");
+    wire.parse("", query, &[]).bind("c", "", &[], &[]);
+    assert_eq!(wire.execute("c", 1).sync().ok().text(), "1");
+    assert!(s.stat("hits") > hits);
+    s.run("BEGIN; REINDEX TABLE docs");
+    wire.run("INSERT INTO other VALUES (2)");
+    s.run("ROLLBACK");
+    assert_eq!(wire.execute("c", 0).sync().ok().text(), "2\n3");
+}
