@@ -4,7 +4,7 @@ use super::context::CONTEXT;
 use super::watch::{self, observe};
 use crate::pg::executor::Executor;
 use crate::pg::plan::{Annotation, Plan, Query};
-use crate::pg::{Oid, session};
+use crate::pg::{Oid, compat, session};
 use crate::query::bodies::history::{self, StatementId};
 use crate::query::bodies::{Environment, Findings};
 use crate::query::{Inputs, is_hint_table, may_change_environment};
@@ -93,6 +93,8 @@ pub(super) fn note_start(executor: Executor) {
     if may_be_saved && known != Some(environment) {
         found.depend_on_search_path();
     }
+    found.chooses_plan =
+        executor.params().are_of_plpgsql() || (compat::SAVES_SQL_PLANS && executor.has_params());
     let is_added = history::is_fleeting(id)
         && history::add_run((id, environment), may_be_saved, 0, &mut found);
     observe(|seen| {

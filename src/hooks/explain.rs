@@ -16,7 +16,8 @@ pub(super) fn with_section(explain: &Explain, run: impl FnOnce(*mut DestReceiver
     let outer = (explained.is_execute).then(|| Execute::hints_of(explain.source()));
     // It plans again, which may fail or need a lock where a saved plan did not.
     let forecast = || Forecast::of((explained.parse)(), outer.flatten());
-    let forecast = subtransaction::attempt(|| without_lock_waits(forecast));
+    // Twice, as undoing a function's SET brings back the timeout that was in force inside.
+    let forecast = without_lock_waits(|| subtransaction::and_undo(|| without_lock_waits(forecast)));
     let unknown = || vec![(c"Status", Property::Text("unknown".into()))];
     explain.send(
         explained.rows,

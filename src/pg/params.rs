@@ -14,6 +14,12 @@ impl Params {
         !self.0.is_null()
     }
 
+    /// Whether they are fetched as needed, as PL/pgSQL's variables are.
+    pub fn are_of_plpgsql(self) -> bool {
+        // SAFETY: the list is null or valid.
+        unsafe { self.0.as_ref() }.is_some_and(|list| list.paramFetch.is_some())
+    }
+
     /// Appends types and values to `key`. False if one cannot be compared across sessions.
     #[inline]
     pub fn append_to(self, key: &mut Vec<u8>) -> bool {

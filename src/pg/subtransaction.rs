@@ -12,14 +12,19 @@ pub fn is_possible() -> bool {
     !transaction::is_parallel()
 }
 
-/// Like [`attempt`], without the work's notices.
+/// Runs `work` in a subtransaction, without its notices. `None` if it fails or none can begin.
 pub fn unless_it_fails<T>(work: impl FnOnce() -> T) -> Option<T> {
-    attempt(|| quietly(work))
+    attempt(true, || quietly(work))
 }
 
-/// Runs `work` in a subtransaction. `None` if it fails or none can begin. An error that is meant for
-/// the whole statement, such as a cancellation or a conflict with recovery, is passed on.
-pub fn attempt<T>(work: impl FnOnce() -> T) -> Option<T> {
+/// The same with its notices, and what it wrote, set or locked is undone in any case.
+pub fn and_undo<T>(work: impl FnOnce() -> T) -> Option<T> {
+    attempt(false, work)
+}
+
+/// An error that is meant for the whole statement, such as a cancellation or a conflict with
+/// recovery, is passed on.
+fn attempt<T>(keeps_effects: bool, work: impl FnOnce() -> T) -> Option<T> {
     if !is_possible() {
         return None;
     }
@@ -34,7 +39,10 @@ pub fn attempt<T>(work: impl FnOnce() -> T) -> Option<T> {
         pg_sys::CurrentMemoryContext = context;
         PgTryBuilder::new(AssertUnwindSafe(|| {
             let result = work();
-            pg_sys::ReleaseCurrentSubTransaction();
+            match keeps_effects {
+                true => pg_sys::ReleaseCurrentSubTransaction(),
+                false => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
+            }
             restore();
             Some(result)
         }))

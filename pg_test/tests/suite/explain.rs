@@ -336,3 +336,24 @@ fn a_forecast_waits_for_no_lock_that_explain_does_not_need() {
     let plan = s.rows("EXPLAIN EXECUTE p").to_string();
     assert!(plan.contains("Status: unknown"), "{plan}");
 }
+
+#[test]
+fn what_a_forecast_runs_leaves_nothing_behind() {
+    let (_server, mut s) = start();
+    s.run(
+        "CREATE FUNCTION note() RETURNS void LANGUAGE sql AS 'INSERT INTO other VALUES (2)';
+         CREATE FUNCTION e(int) RETURNS int IMMUTABLE LANGUAGE plpgsql
+             AS $$ BEGIN PERFORM note(), set_config('lock_timeout', '5s', true); RETURN 1; END $$;
+         SET query_cache.explain = on; SET plan_cache_mode = force_generic_plan; PREPARE p (int) AS SELECT e($1)",
+    );
+    assert!(
+        s.rows("EXPLAIN EXECUTE p (1)")
+            .to_string()
+            .contains("would bypass")
+    );
+    assert_eq!(
+        s.rows("SELECT count(*), current_setting('lock_timeout') FROM other")
+            .to_string(),
+        s.rows("VALUES (1, '0')").to_string()
+    );
+}

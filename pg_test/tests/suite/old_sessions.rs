@@ -116,3 +116,46 @@ fn a_name_or_a_cast_that_no_longer_resolves_is_not_served() {
         ),
     ]);
 }
+
+#[test]
+fn a_plan_that_only_an_old_session_has_reaches_no_entry() {
+    let divides = "CREATE FUNCTION g(x int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ DECLARE r int; BEGIN
+        SELECT CASE WHEN n > 0 THEN 1 / (x - 10) ELSE 0 END INTO r FROM generate_series(0, 0) n; RETURN r; END $$";
+    let recurses = "CREATE FUNCTION no(int) RETURNS bool LANGUAGE plpgsql AS 'BEGIN RETURN false; END';
+        CREATE FUNCTION g(x int, d int DEFAULT 2) RETURNS int LANGUAGE plpgsql AS $$ BEGIN IF d = 0 THEN RETURN 0; END IF;
+        RETURN g(x, d - 1) + CASE WHEN no(x) THEN 1 / (x - 10) ELSE 0 END; END $$";
+    let catches = |value| {
+        format!("BEGIN RETURN {value}; EXCEPTION WHEN division_by_zero THEN RETURN 'caught'; END")
+    };
+    let after_many = "a: SELECT g(n) FROM generate_series(20, 40) n\na: Q => bypass\nb: Q";
+    assert_cases(&[
+        (divides, &catches("x + g(10)"), after_many),
+        (recurses, &catches("g(x)"), after_many),
+        (
+            "",
+            "DECLARE r record; BEGIN IF x > 15 THEN SELECT x * 2 AS a INTO r; END IF;
+             RETURN CASE WHEN x > 15 THEN r.a ELSE 0 END; END",
+            "a: SELECT f(20)\na: Q => assigned\nb: Q",
+        ),
+        (
+            "",
+            "DECLARE r record; BEGIN SELECT x * 2 AS a INTO r; IF x > 15 THEN RETURN r.a; END IF; RETURN 0; END",
+            "a: Q\nb: Q => hit",
+        ),
+        (
+            "",
+            "BEGIN RETURN x || sqrt(num_nulls(x + NULL) + 1)::text; END",
+            "a: Q\na: SET extra_float_digits = -5\na: Q\nb: SET extra_float_digits = -5\nb: Q",
+        ),
+        (
+            "CREATE SCHEMA s; CREATE TYPE s.m AS ENUM ('a'); CREATE TYPE s.c AS (a s.m)",
+            "BEGIN RETURN ('(' || x || ')')::s.c; EXCEPTION WHEN others THEN RETURN sqlerrm; END",
+            "a: SET search_path = public, s
+             a: Q
+             a: Q => hit
+             c: CREATE TABLE m ()
+             b: SET search_path = public, s
+             b: Q",
+        ),
+    ]);
+}

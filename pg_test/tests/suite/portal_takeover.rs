@@ -129,3 +129,41 @@ fn an_open_portal_makes_no_other_statement_wait_for_a_toast_index() {
     s.run("ROLLBACK");
     assert_eq!(wire.execute("c", 0).sync().ok().text(), "2\n3");
 }
+
+#[test]
+fn a_portal_that_a_command_has_passed_is_not_planned_or_run_again_after_it() {
+    let (server, mut s) = start();
+    s.run("CREATE TABLE child AS TABLE t; ALTER TABLE child ALTER id SET NOT NULL");
+    let query = "SELECT count(*) FROM t";
+    s.assert_cached(query);
+    let (mut wire, hits) = (server.wire(), s.stat("hits"));
+    wire.run("BEGIN");
+    wire.parse("", query, &[])
+        .bind("", "", &[], &[])
+        .sync()
+        .ok();
+    assert!(s.stat("hits") > hits);
+    server.configure("work_mem", "5MB");
+    server.reload();
+    wire.parse("", "ALTER TABLE child INHERIT t", &[]);
+    wire.bind("ddl", "", &[], &[]).execute("ddl", 0).sync().ok();
+    assert_eq!(wire.execute("", 0).sync().ok().text(), "3");
+    wire.run("ROLLBACK");
+
+    let function = |body| {
+        format!(
+            "CREATE OR REPLACE FUNCTION f(i int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN {body}; END'"
+        )
+    };
+    let query = "SELECT f(id) FROM texts";
+    s.run("CREATE TABLE texts AS SELECT id, ''::text FROM t")
+        .run(&function("i"));
+    s.assert_cached(query);
+    wire.run("BEGIN");
+    wire.parse("", query, &[]).bind("c", "", &[], &[]);
+    wire.execute("c", 1).sync().ok();
+    assert_eq!(s.run("BEGIN; REINDEX TABLE texts").stat("hits"), hits + 3);
+    wire.run(&function("6 / (i - 1)"));
+    s.run("ROLLBACK");
+    wire.run("INSERT INTO other VALUES (2)");
+}

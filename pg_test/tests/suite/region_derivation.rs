@@ -267,6 +267,12 @@ fn a_hit_hides_no_error_of_a_recheck_or_of_a_longer_merge() {
             ("INSERT INTO o VALUES (1, '(1.7e308,1.7e308)')", "22003"),
         ),
         (
+            "CREATE TYPE c AS (x int, y int); CREATE TABLE o (k int, j c); CREATE INDEX ON o (j, k);
+             INSERT INTO o VALUES (7, ROW(2, 2)); SET enable_bitmapscan = off",
+            "SELECT count(*) FROM o WHERE j >= ROW(1, 5000000000) AND k = 7",
+            ("INSERT INTO o VALUES (1, ROW(1, 1))", "42804"),
+        ),
+        (
             "CREATE EXTENSION pg_trgm; CREATE TABLE o (k int, t text); INSERT INTO o VALUES (7, 'zzz');
              CREATE INDEX ON o USING gist (t gist_trgm_ops); SET enable_bitmapscan = off",
             r"SELECT count(*) FROM o WHERE k = 7 AND t LIKE 'abc\'",

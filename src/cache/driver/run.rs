@@ -65,7 +65,7 @@ fn run_miss(mut miss: Miss, next: Run) -> Status {
 }
 
 /// Tells the open portals that another statement is about to run, which may change any setting or
-/// definition, or ask which row they are on. `by` is its executor, if it has one.
+/// definition, or ask which row they are on. `by` is its executor, unless it is a utility command.
 #[inline]
 pub fn before_other_statement(by: Option<Executor>) {
     #[cold]
@@ -76,6 +76,12 @@ pub fn before_other_statement(by: Option<Executor>) {
             Running::TimedBypass(_) => {}
         });
         bring_up_real_plans(by);
+        if by.is_none() {
+            CONTEXT.for_each_running(|_, running| match running {
+                Running::Hit(hit, _) if hit.real_plan_may_lag() => hit.stay_on_entry(),
+                _ => {}
+            });
+        }
     }
     if CONTEXT.is_any_running() {
         tell_all(by);
@@ -93,11 +99,10 @@ pub fn bring_up_real_plans(by: Option<Executor>) {
     });
     for executor in hits {
         match CONTEXT.take(executor) {
-            Some(Running::Hit(mut hit, serial)) => {
-                if hit.bring_up_real_plan(by) == RowsFrom::Entry {
-                    keep_hit(executor, hit, serial);
-                }
-            }
+            Some(Running::Hit(mut hit, serial)) => match hit.bring_up_real_plan(by) {
+                RowsFrom::Entry => keep_hit(executor, hit, serial),
+                RowsFrom::Plan => {}
+            },
             Some(other) => CONTEXT.put_back(executor, other),
             None => {}
         }

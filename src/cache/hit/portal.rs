@@ -77,6 +77,12 @@ impl Hit {
         self.saw_other_statement = true;
     }
 
+    /// For a utility command that runs although the real plan still lags. It may change any
+    /// definition, so the query can no longer be planned, or its rows be computed again.
+    pub fn stay_on_entry(&mut self) {
+        self.must_stay_on_entry = true;
+    }
+
     /// Whether [`Hit::bring_up_real_plan`] may have work to do.
     pub fn real_plan_may_lag(&self) -> bool {
         self.execution.portal.is_ready() && (self.real == Real::NotStarted || self.is_on_a_row())
@@ -155,7 +161,7 @@ impl Hit {
         };
         // As the planner would on its first lock.
         invalidation::catch_up();
-        self.changed_definitions().all(is_of_lone_table)
+        !self.must_stay_on_entry && self.changed_definitions().all(is_of_lone_table)
     }
 
     /// Whether the real plan can be made and started as it would have been at the lookup.

@@ -96,10 +96,20 @@ pub(super) unsafe fn may_be_constant(expression: *mut Node) -> bool {
         // SAFETY: each cast is to the struct that the tag names.
         unsafe {
             let inner = |part: *mut pg_sys::Expr| depth > 0 && varies(part.cast(), depth - 1);
+            // A strict call is folded to NULL if another of its arguments is.
+            let call = |arguments| {
+                let is_value = |it: *mut pg_sys::Expr| {
+                    list::is_a(it, NodeTag::T_Const) && !(*it.cast::<pg_sys::Const>()).constisnull
+                };
+                let mut others = list::items(arguments)
+                    .filter(|&it| !is_value(it))
+                    .peekable();
+                others.peek().is_some() && others.all(inner)
+            };
             match (*node).type_ {
                 NodeTag::T_Param | NodeTag::T_CoerceToDomainValue => true,
-                NodeTag::T_FuncExpr => list::items(it!(FuncExpr).args).any(inner),
-                NodeTag::T_OpExpr => list::items(it!(OpExpr).args).any(inner),
+                NodeTag::T_FuncExpr => call(it!(FuncExpr).args),
+                NodeTag::T_OpExpr => call(it!(OpExpr).args),
                 NodeTag::T_NamedArgExpr => inner(it!(NamedArgExpr).arg),
                 NodeTag::T_RelabelType => inner(it!(RelabelType).arg),
                 NodeTag::T_CoerceViaIO => inner(it!(CoerceViaIO).arg),

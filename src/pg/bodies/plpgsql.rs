@@ -164,7 +164,7 @@ impl Compiled {
     /// Shows `see` the steps of one of its statements, but not of the statements inside that.
     pub fn steps(&self, statement: Statement, see: &mut dyn FnMut(Step<'_>)) {
         // SAFETY: the statement is this function's, and is alive with it.
-        unsafe { Steps(self, see).statement(statement.0) }
+        unsafe { Steps(self, see, statement).statement(statement.0) }
     }
 }
 
@@ -174,7 +174,7 @@ const BIGINT: Oid = pg_sys::INT8OID.to_u32();
 const TEXT: Oid = pg_sys::TEXTOID.to_u32();
 const RECORD: Oid = pg_sys::RECORDOID.to_u32();
 
-struct Steps<'a>(&'a Compiled, &'a mut dyn FnMut(Step<'_>));
+struct Steps<'a>(&'a Compiled, &'a mut dyn FnMut(Step<'_>), Statement);
 
 impl Steps<'_> {
     /// Returns the types of its columns: none if it has never run.
@@ -190,6 +190,14 @@ impl Steps<'_> {
             self.1(Step::Runs(value::c_bytes(expression.query)));
             if expression.expr_simple_expr.is_null() && !expression.paramnos.is_null() {
                 self.1(Step::ChoosesPlan);
+            }
+            let next = |&after: &i32| {
+                Some(pg_sys::bms_next_member(expression.paramnos, after)).filter(|&it| it >= 0)
+            };
+            if std::iter::successors(next(&-1), next)
+                .any(|number| self.0.may_be_unassigned(number, self.2.0))
+            {
+                self.1(Step::Uses("a record that may not be assigned yet"));
             }
             let sources = pg_sys::SPI_plan_get_plan_sources(expression.plan);
             let last = list::items::<pg_sys::CachedPlanSource>(sources).last();

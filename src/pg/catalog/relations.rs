@@ -73,13 +73,6 @@ pub fn relation_name(oid: Oid) -> String {
     )
 }
 
-pub fn is_btree(index: Oid) -> bool {
-    // SAFETY: a pg_class row.
-    Row::find(Cache::RELOID, index).is_some_and(
-        |row| unsafe { row.form::<pg_sys::FormData_pg_class>() }.relam == pg_sys::BTREE_AM_OID,
-    )
-}
-
 pub fn relations_named(name: &[u8]) -> Vec<Oid> {
     named(Cache::RELNAMENSP, name)
 }

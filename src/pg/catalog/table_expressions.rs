@@ -5,6 +5,7 @@ use std::ptr::null_mut;
 use pgrx::pg_sys::{self, SysCacheIdentifier as Cache};
 
 use super::relations::with_open;
+use super::routines::is_pseudo_type;
 use super::syscache::{Row, stored_tree};
 use crate::pg::snapshot::Snapshot;
 use crate::pg::{Expression, Oid, compat, is_builtin, list};
@@ -66,12 +67,9 @@ pub fn support_functions_of_table(table: Oid) -> Vec<Oid> {
         let Some(row) = Row::find(cache, oid) else {
             continue;
         };
-        // SAFETY: the column is an oidvector of operator classes, and a family's members are rows of pg_amproc.
+        // SAFETY: the classes exist, and a family's members are rows of pg_amproc.
         unsafe {
-            let classes = row
-                .column(column)
-                .map(|it| &*it.cast_mut_ptr::<pg_sys::oidvector>());
-            let classes = classes.map_or(&[][..], |it| it.values.as_slice(it.dim1 as usize));
+            let classes = classes_in(&row, column);
             for &class in classes.iter().filter(|class| !is_builtin(class.to_u32())) {
                 let (family, none) = (pg_sys::get_opclass_family(class).into(), 0.into());
                 let found =
@@ -98,8 +96,8 @@ pub fn has_newer_planner_facts(table: Oid, snapshot: &Snapshot) -> bool {
         (2606, 2665, compat::CONSTRAINT_TABLE_COLUMN),
         (3381, 3379, pg_sys::Anum_pg_statistic_ext_stxrelid),
     ];
-    // SAFETY: a scan of an open catalog by the first column of one of its indexes.
     CATALOGS.into_iter().any(|(catalog, index, column)| {
+        // SAFETY: a scan of an open catalog by the first column of one of its indexes.
         with_open(catalog, |catalog| unsafe {
             let (mut key, mut is_found) = (pg_sys::ScanKeyData::default(), false);
             let equals = pg_sys::BTEqualStrategyNumber as u16;
@@ -118,5 +116,32 @@ pub fn has_newer_planner_facts(table: Oid, snapshot: &Snapshot) -> bool {
             pg_sys::systable_endscan(scan);
             is_found
         })
+    })
+}
+
+/// Whether it is a B-tree whose comparisons cannot fail, as those of rows and arrays can.
+pub fn is_plain_btree(index: Oid) -> bool {
+    let Some(row) = Row::find(Cache::INDEXRELID, index) else {
+        return false;
+    };
+    // SAFETY: the column is an oidvector of operator classes, which exist.
+    let is_plain = |&class: &pg_sys::Oid| unsafe {
+        let input = pg_sys::get_opclass_input_type(class);
+        let row = Row::find(Cache::CLAOID, class.to_u32());
+        row.is_some_and(|it| {
+            it.form::<pg_sys::FormData_pg_opclass>().opcmethod == pg_sys::BTREE_AM_OID
+        }) && (input == pg_sys::ANYENUMOID || !is_pseudo_type(input.to_u32()))
+    };
+    classes_in(&row, pg_sys::Anum_pg_index_indclass)
+        .iter()
+        .all(is_plain)
+}
+
+/// The operator classes in a column that lists them.
+fn classes_in(row: &Row, column: u32) -> &[pg_sys::Oid] {
+    // SAFETY: callers name an oidvector, which lives as long as the row is pinned.
+    row.column(column).map_or(&[], |it| unsafe {
+        let vector = &*it.cast_mut_ptr::<pg_sys::oidvector>();
+        vector.values.as_slice(vector.dim1 as usize)
     })
 }

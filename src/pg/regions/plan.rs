@@ -243,7 +243,7 @@ impl<'plan> Plan<'plan> {
             let place = (*plan.cast::<pg_sys::Scan>()).scanrelid;
             let (index, distances) = index_of(plan);
             // Other indexes, and a lossy bitmap, may have their conditions tested again.
-            let rechecked = match catalog::is_btree(index) {
+            let rechecked = match catalog::is_plain_btree(index) {
                 true => std::ptr::null_mut(),
                 false => index_conditions,
             };

@@ -47,7 +47,10 @@ pub struct Findings {
     pub has_shaped_constant: bool,
     /// Its saved plan has the result of a body, which the role too may have had a say in.
     pub has_folded_body: bool,
-    /// The statements with either that ran, each with a hash of what its constants were made under.
+    /// A statement in it had the choice between a custom and a generic plan; it has an `EXCEPTION` clause.
+    pub chooses_plan: bool,
+    pub catches: bool,
+    /// The statements with such a constant or result that ran, each with a hash of what its constants were made under.
     pub constants: BTreeSet<(u64, u64)>,
     pub refusal: Option<Reason>,
 }
@@ -71,6 +74,8 @@ impl Findings {
         self.types.extend(&other.types);
         self.has_shaped_constant |= other.has_shaped_constant;
         self.has_folded_body |= other.has_folded_body;
+        self.chooses_plan |= other.chooses_plan;
+        self.catches |= other.catches;
         self.constants.extend(&other.constants);
         other
             .refusal
@@ -105,6 +110,10 @@ impl Findings {
     pub fn check(&self, inputs: Inputs, functions: &[Oid]) -> Result<(), Reason> {
         if let Some(reason) = &self.refusal {
             return Err(reason.clone());
+        }
+        // Which plan runs depends on how often the session has run it, and only one may raise the error.
+        if self.catches && self.chooses_plan {
+            return Err(Cause::SavedConstants.into());
         }
         let all = self.inputs | inputs;
         for flaw in [Inputs::UNPRINTABLE, Inputs::UNPARSABLE, Inputs::UNCASTABLE] {

@@ -232,13 +232,25 @@ impl Inspector {
         let facts = facts::about(Subject::Type(oid));
         if self.found.types.insert(oid) {
             self.domains.extend(&facts.domains);
-            let shadows = bodies::type_name_keys(oid).into_iter();
-            self.found.objects.extend(shadows.map(Object::Name));
+            self.depend_on_type_names(oid);
             // It can be cast to the row of any ancestor, and a link higher up changes no definition of its own.
             (self.found.objects)
                 .extend(catalog::is_row_of_child(oid).then_some(invalidation::DEPENDENCIES));
         }
         self.merge(&facts).map(|()| facts)
+    }
+
+    /// A type of the same name would hide this one. For its parts that shows in the text of an error.
+    fn depend_on_type_names(&mut self, oid: Oid) {
+        let mut pending = vec![oid];
+        while let Some(oid) = pending.pop() {
+            (self.found.objects).extend(bodies::type_name_keys(oid).into_iter().map(Object::Name));
+            pending.extend(
+                catalog::data_type(oid)
+                    .into_iter()
+                    .flat_map(|found| found.parts),
+            );
+        }
     }
 
     pub fn prints(&mut self, oid: Oid) -> Inspected {

@@ -38,7 +38,6 @@ impl Observed {
     pub fn add_up(self) -> (Option<Reason>, Findings) {
         let may_be_saved = self.may_have_saved_plans();
         let (mut found, caller) = (self.found, session::role());
-        let chooses_plan = compat::SAVES_SQL_PLANS && !self.statements.is_empty();
         for statement in self.statements {
             if !self.functions.is_empty() && history::had_other_path(&statement) {
                 found.refuse(Cause::SavedConstants);
@@ -47,7 +46,7 @@ impl Observed {
                 found.refuse(Cause::Unreviewed);
             }
         }
-        self.functions.add_to(&mut found, caller, chooses_plan);
+        self.functions.add_to(&mut found, caller);
         (self.effect, found)
     }
 }

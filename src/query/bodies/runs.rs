@@ -75,10 +75,8 @@ impl Runs {
         })
     }
 
-    /// Adds the statements to `findings`, of code that runs as `caller`. `chooses_plan` says that a
-    /// statement of an SQL function had the choice of a generic plan.
-    pub fn add_to(self, findings: &mut Findings, caller: Oid, mut chooses_plan: bool) {
-        let mut catches = false;
+    /// Adds the statements to `findings`, of code that runs as `caller`.
+    pub fn add_to(self, findings: &mut Findings, caller: Oid) {
         for run in &self.0 {
             let mut keys = Vec::new();
             let mut conversions = BTreeSet::new();
@@ -88,8 +86,8 @@ impl Runs {
                     Step::Runs(text) => keys.push(StatementId::of_text(text)),
                     Step::Converts(from, to) => _ = conversions.insert((from, to)),
                     Step::Prints(data_type) => _ = printed.insert(data_type),
-                    Step::ChoosesPlan => chooses_plan = true,
-                    Step::Catches => catches = true,
+                    Step::ChoosesPlan => findings.chooses_plan = true,
+                    Step::Catches => findings.catches = true,
                     Step::Reports => findings.refuse(Cause::Notice),
                     Step::Uses(what) => findings.refuse(super::inspector::uses(what)),
                 });
@@ -110,10 +108,6 @@ impl Runs {
             });
             (run.environments.iter())
                 .for_each(|environment| findings.add_run(&between, environment.role, caller));
-        }
-        // Which plan runs depends on how often the session has run it.
-        if catches && chooses_plan {
-            findings.refuse(Cause::SavedConstants);
         }
     }
 }
