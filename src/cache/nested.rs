@@ -93,8 +93,9 @@ pub(super) fn note_start(executor: Executor) {
     if may_be_saved && known != Some(environment) {
         found.depend_on_search_path();
     }
-    found.chooses_plan =
+    let has_choice =
         executor.params().are_of_plpgsql() || (compat::SAVES_SQL_PLANS && executor.has_params());
+    found.chooses_plan = has_choice && history::has_conditions(&id);
     let is_added = history::is_fleeting(id)
         && history::add_run((id, environment), may_be_saved, 0, &mut found);
     observe(|seen| {

@@ -131,6 +131,7 @@ fn a_plan_that_only_an_old_session_has_reaches_no_entry() {
     assert_cases(&[
         (divides, &catches("x + g(10)"), after_many),
         (recurses, &catches("g(x)"), after_many),
+        ("", &catches("1 / (x - x)"), "a: Q\nb: Q => hit"),
         (
             "",
             "DECLARE r record; BEGIN IF x > 15 THEN SELECT x * 2 AS a INTO r; END IF;

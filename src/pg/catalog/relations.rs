@@ -107,22 +107,15 @@ pub fn is_toast_free(table: Oid) -> bool {
             result
         }
     };
-    // SAFETY: a pg_class row.
     let toast = Row::find(Cache::RELOID, table).map_or(0, |row| {
-        unsafe { row.form::<pg_sys::FormData_pg_class>() }
-            .reltoastrelid
-            .to_u32()
+        // SAFETY: a pg_class row.
+        let form = unsafe { row.form::<pg_sys::FormData_pg_class>() };
+        form.reltoastrelid.to_u32()
     });
     // SAFETY: the relation is open, and the routine returns a list of OIDs.
-    let indexes = || {
-        with_open(toast, |it| unsafe {
-            list::oids(pg_sys::RelationGetIndexList(it))
-        })
-    };
-    toast == 0
-        || when_locked(toast, &|| {
-            indexes().all(|index| when_locked(index, &|| true))
-        })
+    let listed = |open| unsafe { list::oids(pg_sys::RelationGetIndexList(open)) };
+    let are_free = || with_open(toast, listed).all(|index| when_locked(index, &|| true));
+    toast == 0 || when_locked(toast, &are_free)
 }
 
 pub(super) fn with_open<R>(oid: Oid, read: impl FnOnce(pg_sys::Relation) -> R) -> R {

@@ -135,10 +135,8 @@ impl Column {
         let heeds_collation =
             [pg_sys::F_HASHTEXT, pg_sys::F_HASHBPCHAR].contains(&entry.hash_proc.to_u32());
         // SAFETY: a look-up of the column's collation, which exists.
-        if collation != Oid::INVALID
-            && !heeds_collation
-            && !unsafe { pg_sys::get_collation_isdeterministic(collation) }
-        {
+        let is_deterministic = || unsafe { pg_sys::get_collation_isdeterministic(collation) };
+        if collation != Oid::INVALID && !heeds_collation && !is_deterministic() {
             return Err(Unsuitable::Nondeterministic(base_type));
         }
         let routines =

@@ -47,8 +47,11 @@ pub struct Findings {
     pub has_shaped_constant: bool,
     /// Its saved plan has the result of a body, which the role too may have had a say in.
     pub has_folded_body: bool,
-    /// A statement in it had the choice between a custom and a generic plan; it has an `EXCEPTION` clause.
+    /// A part of it may not be evaluated, and a custom plan may fold that part all the same.
+    pub has_conditions: bool,
+    /// Such a statement had the choice between a custom and a generic plan.
     pub chooses_plan: bool,
+    /// It has an `EXCEPTION` clause.
     pub catches: bool,
     /// The statements with such a constant or result that ran, each with a hash of what its constants were made under.
     pub constants: BTreeSet<(u64, u64)>,
@@ -74,6 +77,7 @@ impl Findings {
         self.types.extend(&other.types);
         self.has_shaped_constant |= other.has_shaped_constant;
         self.has_folded_body |= other.has_folded_body;
+        self.has_conditions |= other.has_conditions;
         self.chooses_plan |= other.chooses_plan;
         self.catches |= other.catches;
         self.constants.extend(&other.constants);

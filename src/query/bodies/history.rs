@@ -189,6 +189,11 @@ pub fn add_run(
     true
 }
 
+/// See [`Findings::has_conditions`]. True of a statement that has no record.
+pub fn has_conditions(id: &StatementId) -> bool {
+    (HISTORY.borrow().records.get(id)).is_none_or(|record| record.found.has_conditions)
+}
+
 /// Whether this transaction has planned the statement under another search path than `environment`
 /// has. Before 18, an SQL function that PL/pgSQL calls keeps such a plan until the transaction ends.
 pub fn had_other_path(&(id, environment): &(StatementId, Environment)) -> bool {

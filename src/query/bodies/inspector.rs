@@ -408,6 +408,10 @@ impl Inspector {
                 self.found.inputs |= Inputs::CODE;
                 Ok(())
             }
+            Item::Conditional => {
+                self.found.has_conditions = true;
+                Ok(())
+            }
             Item::AccessByTables | Item::Ordered => Ok(()),
         }
     }

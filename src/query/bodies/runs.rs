@@ -86,7 +86,9 @@ impl Runs {
                     Step::Runs(text) => keys.push(StatementId::of_text(text)),
                     Step::Converts(from, to) => _ = conversions.insert((from, to)),
                     Step::Prints(data_type) => _ = printed.insert(data_type),
-                    Step::ChoosesPlan => findings.chooses_plan = true,
+                    Step::ChoosesPlan => {
+                        findings.chooses_plan |= keys.last().is_some_and(history::has_conditions)
+                    }
                     Step::Catches => findings.catches = true,
                     Step::Reports => findings.refuse(Cause::Notice),
                     Step::Uses(what) => findings.refuse(super::inspector::uses(what)),
