@@ -62,16 +62,14 @@ pub fn has_standard_syntax() -> bool {
 
 /// Whether `\'` is a syntax error now. A function that was compiled earlier does not notice.
 pub fn forbids_backslash_quote() -> bool {
+    const LAST_SERVER_ENCODING: i32 = pg_sys::pg_enc::PG_KOI8U as i32;
     use pg_sys::BackslashQuoteType::{BACKSLASH_QUOTE_OFF, BACKSLASH_QUOTE_ON};
     // SAFETY: reads settings.
     unsafe {
         match pg_sys::backslash_quote as u32 {
             BACKSLASH_QUOTE_OFF => true,
             BACKSLASH_QUOTE_ON => false,
-            _ => {
-                pg_sys::pg_valid_server_encoding_id(super::compat::raw::pg_get_client_encoding())
-                    == 0
-            }
+            _ => super::compat::raw::pg_get_client_encoding() > LAST_SERVER_ENCODING,
         }
     }
 }

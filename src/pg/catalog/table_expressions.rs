@@ -12,8 +12,9 @@ use crate::pg::{Expression, Oid, compat, is_builtin, list};
 
 /// Those of its indexes, its statistics objects and its partition key. The caller has locked it.
 pub fn derived_expressions<'a>(table: Oid) -> Vec<Expression<'a>> {
-    // pg_partitioned_table.partexprs, which pgrx has no number for.
+    // pg_partitioned_table.partexprs and pg_statistic_ext.stxexprs, which pgrx has no numbers for.
     const PARTITION_KEY: u32 = 8;
+    const STATISTICS: u32 = 9;
     let mut places = vec![(Cache::PARTRELID, table, PARTITION_KEY)];
     // SAFETY: the relation is open, and both routines return lists of OIDs.
     with_open(table, |relation| unsafe {
@@ -24,9 +25,8 @@ pub fn derived_expressions<'a>(table: Oid) -> Vec<Expression<'a>> {
             ];
             places.extend(columns.map(|column| (Cache::INDEXRELID, index, column)));
         }
-        let column = pg_sys::Anum_pg_statistic_ext_stxexprs;
         let objects = list::oids(pg_sys::RelationGetStatExtList(relation));
-        places.extend(objects.map(|object| (Cache::STATEXTOID, object, column)));
+        places.extend(objects.map(|object| (Cache::STATEXTOID, object, STATISTICS)));
     });
     // SAFETY: each of those columns holds a node tree.
     let read =
@@ -94,7 +94,7 @@ pub fn has_newer_planner_facts(table: Oid, snapshot: &Snapshot) -> bool {
     const CATALOGS: [(Oid, Oid, u32); 3] = [
         (2610, 2678, pg_sys::Anum_pg_index_indrelid),
         (2606, 2665, compat::CONSTRAINT_TABLE_COLUMN),
-        (3381, 3379, pg_sys::Anum_pg_statistic_ext_stxrelid),
+        (3381, 3379, 2),
     ];
     CATALOGS.into_iter().any(|(catalog, index, column)| {
         // SAFETY: a scan of an open catalog by the first column of one of its indexes.
