@@ -34,6 +34,7 @@ impl Nested {
             // It counts even if planning fails, and the function catches the error.
             let mut planned = Findings::default();
             planned.add_run(&found, session::role(), 0);
+            planned.chooses_plan |= found.has_conditions && query.params().are_of_plpgsql();
             observe(|seen| seen.found.add_dependencies(&planned));
         }
         let mut needs_watch = found.inputs.contains(Inputs::BODY)

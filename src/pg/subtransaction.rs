@@ -17,9 +17,13 @@ pub fn unless_it_fails<T>(work: impl FnOnce() -> T) -> Option<T> {
     attempt(true, || quietly(work))
 }
 
-/// The same with its notices, and what it wrote, set or locked is undone in any case.
+/// The same with its notices. It cannot write, and what it set or locked is undone in any case.
 pub fn and_undo<T>(work: impl FnOnce() -> T) -> Option<T> {
-    attempt(false, work)
+    attempt(false, || {
+        // SAFETY: the end of the subtransaction puts the setting back.
+        unsafe { pg_sys::XactReadOnly = true };
+        work()
+    })
 }
 
 /// An error that is meant for the whole statement, such as a cancellation or a conflict with

@@ -251,7 +251,7 @@ impl Analysis {
                 self.objects.push(Object::Definition(schema));
                 Inputs::CODE
             }
-            Item::Constant(_) | Item::Conditional => return Ok(()),
+            Item::Constant(_) => return Ok(()),
             Item::Type(oid) => return self.data_type(oid, Inputs::empty()),
             Item::Prints(RECORD | RECORD_ARRAY) => Inputs::PRINTS,
             Item::Prints(oid) => {

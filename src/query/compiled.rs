@@ -114,7 +114,7 @@ fn builtin_in_sql(oid: Oid, function: &Function) -> Result<Inputs, Reason> {
                 Stop
             })?,
             Item::Session(SessionValue::Date) => Inputs::DATE,
-            Item::Type(_) | Item::Constant(_) | Item::Conditional => Inputs::empty(),
+            Item::Type(_) | Item::Constant(_) => Inputs::empty(),
             _ => return Err(Stop),
         };
         Ok(())

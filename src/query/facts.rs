@@ -19,6 +19,8 @@ pub struct Facts {
     pub objects: Vec<Object>,
     /// The schema of a function or type that is not built in.
     pub schema: Option<Oid>,
+    /// A type and all that it is made of.
+    pub types: Vec<Oid>,
     /// The domains in a type, at any depth.
     pub domains: Vec<Oid>,
     /// Not every role may call it, or an auditor may want to hear of the call.
@@ -239,6 +241,7 @@ impl Explorer {
                         .map(Object::Definition),
                 );
             }
+            this.facts.types.push(oid);
             this.facts.domains.extend(found.is_domain.then_some(oid));
             (found.parts.iter()).try_for_each(|&part| this.data_type(part))
         })

@@ -75,18 +75,15 @@ fn is_text_send(oid: Oid) -> bool {
 
 /// The inputs of a type and of all that it is made of. A domain's checks run in its input function.
 fn with_parts(oid: Oid) -> Inputs {
-    let (mut types, mut next, mut inputs) = (vec![oid], 0, Inputs::empty());
-    while let Some(&oid) = types.get(next) {
-        next += 1;
-        let Some(mut found) = catalog::data_type(oid) else {
+    let mut inputs = Inputs::empty();
+    for oid in catalog::with_parts(oid) {
+        let Some(found) = catalog::data_type(oid) else {
             return Inputs::UNPARSABLE;
         };
         inputs |= data_type(oid, &found);
         if found.is_domain {
             catalog::domain_checks(oid, |_, _| inputs |= Inputs::UNPARSABLE);
         }
-        found.parts.retain(|part| !types.contains(part));
-        types.append(&mut found.parts);
     }
     inputs
 }

@@ -87,7 +87,9 @@ impl<'plan> Walk<'_, 'plan> {
         };
         check_for_interrupts!();
         self.named.extend(self.plan.named_expressions(node));
-        let matches = match !matches.is_empty() && self.can_fail(node.expressions()) {
+        let matches = match !matches.is_empty()
+            && (self.can_fail(node.expressions()) || self.plan.can_ordering_fail(node))
+        {
             true => &[],
             false => &matches[matches.len().saturating_sub(MAX_MATCHES)..],
         };

@@ -343,13 +343,13 @@ fn what_a_forecast_runs_leaves_nothing_behind() {
     s.run(
         "CREATE FUNCTION note() RETURNS void LANGUAGE sql AS 'INSERT INTO other VALUES (2)';
          CREATE FUNCTION e(int) RETURNS int IMMUTABLE LANGUAGE plpgsql
-             AS $$ BEGIN PERFORM note(), set_config('lock_timeout', '5s', true); RETURN 1; END $$;
+             AS $$ BEGIN PERFORM set_config('lock_timeout', '5s', true), note(); RETURN 1; END $$;
          SET query_cache.explain = on; SET plan_cache_mode = force_generic_plan; PREPARE p (int) AS SELECT e($1)",
     );
     assert!(
         s.rows("EXPLAIN EXECUTE p (1)")
             .to_string()
-            .contains("would bypass")
+            .contains("Status: unknown")
     );
     assert_eq!(
         s.rows("SELECT count(*), current_setting('lock_timeout') FROM other")

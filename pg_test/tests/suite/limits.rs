@@ -134,3 +134,23 @@ fn the_widest_row_hits() {
         "nullif(id, 2), ".repeat(1663)
     ));
 }
+
+#[test]
+fn a_type_with_a_billion_paths_to_its_fields_stalls_no_function() {
+    let (_server, mut s) = crate::support::start();
+    for level in 0..=10 {
+        s.run(&format!("CREATE TYPE c{level} AS ()"));
+    }
+    // From the outside in, as PostgreSQL itself follows every path below a new field.
+    for level in (1..=10).rev() {
+        for field in 0..8 {
+            s.run(&format!(
+                "ALTER TYPE c{level} ADD ATTRIBUTE f{field} c{}",
+                level - 1
+            ));
+        }
+    }
+    s.run("CREATE FUNCTION g(x c10, n int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN num_nulls(x); END'");
+    s.run("INSERT INTO other SELECT g(NULL, 0)");
+    assert_eq!(s.warm("SELECT sum(g(NULL, v)) FROM t"), "3");
+}

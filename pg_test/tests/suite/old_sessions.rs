@@ -127,11 +127,41 @@ fn a_plan_that_only_an_old_session_has_reaches_no_entry() {
     let catches = |value| {
         format!("BEGIN RETURN {value}; EXCEPTION WHEN division_by_zero THEN RETURN 'caught'; END")
     };
+    let big = "CREATE FUNCTION big(x int) RETURNS bool IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN x >= 1000; END'";
+    let declares = |statement| {
+        format!(
+            "DECLARE r int; y int; BEGIN {statement}; RETURN r; EXCEPTION WHEN division_by_zero THEN RETURN 'caught'; END"
+        )
+    };
+    let after_own = "a: SELECT f(n) FROM generate_series(20, 40) n\na: Q => bypass\nb: Q";
     let after_many = "a: SELECT g(n) FROM generate_series(20, 40) n\na: Q => bypass\nb: Q";
     assert_cases(&[
         (divides, &catches("x + g(10)"), after_many),
         (recurses, &catches("g(x)"), after_many),
-        ("", &catches("1 / (x - x)"), "a: Q\nb: Q => hit"),
+        ("", &catches("x / 0"), "a: Q\nb: Q => hit"),
+        (
+            big,
+            &catches("CASE WHEN big(x) THEN 1 / (x % 10) ELSE 0 END"),
+            "a: BEGIN; SELECT f(1000)\na: Q\nb: Q",
+        ),
+        ("", &declares("r := y + (SELECT 1 / (x - 10))"), after_own),
+        (
+            "",
+            &declares("SELECT sum(1 / (x - 10)) FILTER (WHERE x > 10) INTO r"),
+            after_own,
+        ),
+        (
+            big,
+            &declares(
+                "FOR r IN SELECT CASE WHEN big(x) THEN 1 / (x - 10) ELSE 0 END LOOP END LOOP",
+            ),
+            after_own,
+        ),
+        (
+            "CREATE FUNCTION g(x int, y int DEFAULT NULL) RETURNS int IMMUTABLE STRICT LANGUAGE plpgsql AS 'BEGIN RETURN x; END'",
+            "BEGIN RETURN x || sqrt(num_nulls(g(x)) + 1)::text; END",
+            "a: Q\na: SET extra_float_digits = -5\na: Q\nb: SET extra_float_digits = -5\nb: Q",
+        ),
         (
             "",
             "DECLARE r record; BEGIN IF x > 15 THEN SELECT x * 2 AS a INTO r; END IF;

@@ -167,3 +167,35 @@ fn a_portal_that_a_command_has_passed_is_not_planned_or_run_again_after_it() {
     s.run("ROLLBACK");
     wire.run("INSERT INTO other VALUES (2)");
 }
+
+#[test]
+fn where_current_of_changes_no_row_that_only_looks_like_the_current_one() {
+    let (server, mut s) = start();
+    let define = |value| {
+        format!(
+            "CREATE OR REPLACE FUNCTION f(i int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN {value}; END'"
+        )
+    };
+    let query = "SELECT f(id) FROM t";
+    s.run(&define("i")).assert_cached(query);
+    let (mut wire, hits) = (server.wire(), s.stat("hits"));
+    wire.run("BEGIN");
+    wire.parse("", query, &[]).bind("c", "", &[], &[]);
+    wire.execute("c", 2).sync().ok();
+    assert!(s.stat("hits") > hits);
+    s.run(&define("i + 1"));
+    let refused = wire.query("DELETE FROM t WHERE CURRENT OF c");
+    assert_eq!(refused.sqlstate().as_deref(), Some("24000"));
+}
+
+#[test]
+fn a_role_that_a_call_has_set_does_not_keep_a_portal_on_its_entry() {
+    let steps = [
+        "call: role pg_monitor",
+        "1",
+        "SET timezone = 'Asia/Tokyo'",
+        "0",
+        "RESET ROLE",
+    ];
+    assert_as_plain(&[(TIMES, &steps)]);
+}

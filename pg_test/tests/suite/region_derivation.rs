@@ -244,7 +244,10 @@ fn a_column_whose_hash_ignores_its_collation_cannot_be_tracked() {
 }
 
 #[test]
-fn a_hit_hides_no_error_of_a_recheck_or_of_a_longer_merge() {
+fn a_hit_hides_no_error_of_an_index_a_sort_or_a_longer_merge() {
+    const RANGES: &str = "CREATE TYPE c AS (x int, j json); CREATE TYPE r AS RANGE (SUBTYPE = c);
+        CREATE TABLE o (k int, p r); INSERT INTO o VALUES (7, r((2, '1')::c, NULL));
+        SET enable_nestloop = off; SET enable_mergejoin = off";
     let cases = [
         (
             "CREATE TABLE o (k int, v int); INSERT INTO o VALUES (7, 2);
@@ -271,6 +274,16 @@ fn a_hit_hides_no_error_of_a_recheck_or_of_a_longer_merge() {
              INSERT INTO o VALUES (7, ROW(2, 2)); SET enable_bitmapscan = off",
             "SELECT count(*) FROM o WHERE j >= ROW(1, 5000000000) AND k = 7",
             ("INSERT INTO o VALUES (1, ROW(1, 1))", "42804"),
+        ),
+        (
+            RANGES,
+            "SELECT count(*) FROM o WHERE p > r((1, '1')::c, NULL) AND k IN (7, 8, 9, 10)",
+            ("INSERT INTO o VALUES (1, r((1, '1')::c, NULL))", "42883"),
+        ),
+        (
+            RANGES,
+            "SELECT count(p) FROM keys JOIN (SELECT k, p FROM o ORDER BY p) s ON k = id WHERE id IN (7, 8)",
+            ("INSERT INTO o VALUES (1, r((2, '1')::c, NULL))", "42883"),
         ),
         (
             "CREATE EXTENSION pg_trgm; CREATE TABLE o (k int, t text); INSERT INTO o VALUES (7, 'zzz');

@@ -13,7 +13,7 @@ use crate::pg::catalog::Kind;
 use crate::pg::executor::{Executor, Run};
 use crate::pg::plan::nodes;
 use crate::pg::{Oid, catalog, compat, invalidation, report, session, transaction};
-use crate::query::Inputs;
+use crate::query::{Inputs, Statement};
 use crate::reason::Cause;
 use crate::shared::versions;
 use crate::standby::RecoveryState;
@@ -54,7 +54,7 @@ impl Hit {
             && (!self.saw_other_statement
                 || OwnWrites::now().is_ok_and(|own| !own.has_catalog_changes()));
         // A function that fetches can change a setting between two fetches, and no hook sees that.
-        let may_change = self.saw_other_statement
+        let may_change = (self.saw_other_statement || session::role() != self.role)
             && self.is_partial(next)
             && !nodes::computes_all_at_once(self.execution.executor.plan());
         if is_same && !may_change {
@@ -114,7 +114,8 @@ impl Hit {
             return RowsFrom::Entry;
         }
         // The query's functions must not run with the rights of a SECURITY DEFINER function.
-        let (may_run, position) = (session::role() == self.role, self.position.get());
+        let may_run = session::role() == self.role && self.computes_the_same();
+        let position = self.position.get();
         // They lose their state when an exception block ends, and newer rows may make them fail.
         let may_take_over = transaction::level() <= self.fetched_at_level
             && !self.is_stale
@@ -141,6 +142,14 @@ impl Hit {
             );
         }
         RowsFrom::Entry
+    }
+
+    /// Whether the started plan would give the same values for the same rows as at the lookup. If
+    /// not, a match with a row that was sent could be another row.
+    fn computes_the_same(&self) -> bool {
+        let has_code = |statement: Statement| statement.inputs.contains(Inputs::CODE);
+        self.key_still_holds()
+            && (!self.execution.statement().is_ok_and(has_code) || self.definitions_mean_the_same())
     }
 
     fn changed_definitions(&self) -> impl Iterator<Item = SlotId> {

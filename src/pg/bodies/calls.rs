@@ -108,7 +108,12 @@ pub(super) unsafe fn may_be_constant(expression: *mut Node) -> bool {
             };
             match (*node).type_ {
                 NodeTag::T_Param | NodeTag::T_CoerceToDomainValue => true,
-                NodeTag::T_FuncExpr => call(it!(FuncExpr).args),
+                // A default that the planner adds may be NULL too.
+                NodeTag::T_FuncExpr => {
+                    let (function, arguments) = (it!(FuncExpr).funcid, it!(FuncExpr).args);
+                    pg_sys::get_func_nargs(function) as usize <= list::cells(arguments).len()
+                        && call(arguments)
+                }
                 NodeTag::T_OpExpr => call(it!(OpExpr).args),
                 NodeTag::T_NamedArgExpr => inner(it!(NamedArgExpr).arg),
                 NodeTag::T_RelabelType => inner(it!(RelabelType).arg),

@@ -7,6 +7,7 @@ mod names;
 mod plpgsql;
 mod records;
 mod sql;
+mod straight;
 
 pub use calls::{Call, conversion, has_cast_function};
 pub use names::{
@@ -15,3 +16,4 @@ pub use names::{
 };
 pub use plpgsql::{Compiled, Statement, Step};
 pub use sql::{Inlined, has_only_selects, inlined_body};
+pub use straight::is_straight;

@@ -188,7 +188,16 @@ impl Steps<'_> {
                 return Vec::new();
             };
             self.1(Step::Runs(value::c_bytes(expression.query)));
-            if expression.expr_simple_expr.is_null() && !expression.paramnos.is_null() {
+            // These run a query through the executor, however simple it looks.
+            let is_query = matches!(
+                (*self.2.0).cmd_type,
+                PLPGSQL_STMT_FORS
+                    | PLPGSQL_STMT_EXECSQL
+                    | PLPGSQL_STMT_PERFORM
+                    | PLPGSQL_STMT_RETURN_QUERY
+            );
+            if (is_query || expression.expr_simple_expr.is_null()) && !expression.paramnos.is_null()
+            {
                 self.1(Step::ChoosesPlan);
             }
             let next = |&after: &i32| {

@@ -60,6 +60,20 @@ pub fn data_type(oid: Oid) -> Option<Type> {
     }
 }
 
+/// The type and all that it is made of, at any depth, each once.
+pub fn with_parts(oid: Oid) -> Vec<Oid> {
+    let (mut types, mut next) = (vec![oid], 0);
+    while let Some(&oid) = types.get(next) {
+        next += 1;
+        for part in data_type(oid).into_iter().flat_map(|found| found.parts) {
+            if !types.contains(&part) {
+                types.push(part);
+            }
+        }
+    }
+    types
+}
+
 /// The function that `to_json` would call for this type, or 0.
 pub fn json_cast(oid: Oid) -> Oid {
     cast_function(oid, pg_sys::JSONOID)

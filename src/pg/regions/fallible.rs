@@ -31,6 +31,17 @@ impl<'plan> Plan<'plan> {
         !self.is_safe_node(node, MAX_DEPTH)
     }
 
+    /// Whether rows that the node passes on and a join then drops can still make it fail: by how
+    /// they compare in a sort, or by how far ahead it reads.
+    pub fn can_ordering_fail(&self, node: Node<'plan>) -> bool {
+        // SAFETY: a node of this plan.
+        let reads_ahead = matches!(
+            unsafe { (*node.0).type_ },
+            NodeTag::T_IncrementalSort | NodeTag::T_GatherMerge | NodeTag::T_Gather
+        );
+        !has_safe_keys(node) || (reads_ahead && self.can_run_fail(node))
+    }
+
     fn is_safe_node(&self, node: Node<'plan>, depth: usize) -> bool {
         if let Some(&can_fail) = self.fallible.borrow().get(&node) {
             return !can_fail;
@@ -60,7 +71,7 @@ impl<'plan> Plan<'plan> {
                 NodeKind::Join(join) => {
                     join.conditions.into_iter().all(one) && input(join.outer) && input(join.inner)
                 }
-                NodeKind::RowByRow(inputs) => inputs.into_iter().all(input),
+                NodeKind::RowByRow(inputs) => has_safe_keys(node) && inputs.into_iter().all(input),
                 NodeKind::Other(_) | NodeKind::Unknown => false,
             };
         self.fallible.borrow_mut().insert(node, !is_safe);
@@ -96,6 +107,11 @@ impl<'plan> Plan<'plan> {
                     && one(node)
             };
             let operands = |list, collation| items(list).all(|node| operand(node, collation));
+            let compares = |operator, list| {
+                items(list)
+                    .next()
+                    .is_some_and(|left| is_comparison(operator, left))
+            };
             let is_safe = match (*node).type_ {
                 NodeTag::T_Var | NodeTag::T_Const | NodeTag::T_CaseTestExpr => true,
                 NodeTag::T_Param => self.is_safe_param(&*node.cast(), depth),
@@ -107,7 +123,9 @@ impl<'plan> Plan<'plan> {
                 NodeTag::T_RowCompareExpr => {
                     let node = &*node.cast::<pg_sys::RowCompareExpr>();
                     let pairs = items(node.largs).zip(items(node.rargs));
-                    list::oids(node.opnos).all(|operator| is_comparison(operator.into()))
+                    list::oids(node.opnos)
+                        .zip(items(node.largs))
+                        .all(|(operator, left)| is_comparison(operator.into(), left))
                         && pairs.zip(list::oids(node.inputcollids)).all(
                             |((left, right), collation)| {
                                 operand(left, collation.into()) && operand(right, collation.into())
@@ -126,13 +144,13 @@ impl<'plan> Plan<'plan> {
                 NodeTag::T_OpExpr | NodeTag::T_DistinctExpr | NodeTag::T_NullIfExpr => {
                     let node = &*node.cast::<pg_sys::OpExpr>();
                     (is_total(node.opfuncid, node.inputcollid)
-                        || is_comparison(node.opno)
+                        || compares(node.opno, node.args)
                         || self.is_match(node))
                         && operands(node.args, node.inputcollid)
                 }
                 NodeTag::T_ScalarArrayOpExpr => {
                     let node = &*node.cast::<pg_sys::ScalarArrayOpExpr>();
-                    (is_total(node.opfuncid, node.inputcollid) || is_comparison(node.opno))
+                    (is_total(node.opfuncid, node.inputcollid) || compares(node.opno, node.args))
                         && operands(node.args, node.inputcollid)
                 }
                 _ => false,
@@ -166,6 +184,29 @@ impl<'plan> Plan<'plan> {
     }
 }
 
+/// Whether the keys that the node sorts or merges by, if any, can always be compared.
+fn has_safe_keys(node: Node) -> bool {
+    macro_rules! keys {
+        ($kind:ident) => {{
+            let node = &*node.0.cast::<pg_sys::$kind>();
+            (node.numCols, node.sortColIdx, node.sortOperators)
+        }};
+    }
+    // SAFETY: the tag says what the node is, and each key is one of its output columns.
+    unsafe {
+        let (count, columns, operators) = match (*node.0).type_ {
+            NodeTag::T_Sort | NodeTag::T_IncrementalSort => keys!(Sort),
+            NodeTag::T_MergeAppend => keys!(MergeAppend),
+            NodeTag::T_GatherMerge => keys!(GatherMerge),
+            _ => return true,
+        };
+        (0..count as usize).all(|key| {
+            node.output(*columns.add(key))
+                .is_some_and(|column| is_comparison(*operators.add(key), column.0.cast()))
+        })
+    }
+}
+
 /// Searching a string fails under a collation that is not deterministic, leakproof or not.
 fn is_total(function: Oid, collation: Oid) -> bool {
     // SAFETY: catalog look-ups of a function that the plan calls, and of its collation.
@@ -185,13 +226,24 @@ fn is_listed(function: Oid, names: &str) -> bool {
 }
 
 /// Whether it is one of a type's default B-tree operators, or the negation of one. An index has
-/// to order any two values. Records and arrays are compared by what they hold, which may have no order.
-fn is_comparison(operator: Oid) -> bool {
+/// to order any two values. Records, arrays and a user's ranges are compared by what they hold,
+/// which may have no order.
+///
+/// # Safety
+/// `operand` is the expression that the operator is applied to.
+unsafe fn is_comparison(operator: Oid, operand: *mut pg_sys::Expr) -> bool {
     let (mut left, mut right) = (Oid::INVALID, Oid::INVALID);
     // SAFETY: catalog look-ups of an operator that the plan calls. Type cache entries are never freed.
     unsafe {
         pg_sys::op_input_types(operator, &mut left, &mut right);
-        if matches!(left, Oid::INVALID | pg_sys::RECORDOID | pg_sys::ANYARRAYOID) {
+        let is_ordered = match left {
+            Oid::INVALID | pg_sys::RECORDOID | pg_sys::ANYARRAYOID => false,
+            pg_sys::ANYRANGEOID | pg_sys::ANYMULTIRANGEOID => {
+                crate::pg::is_builtin(pg_sys::exprType(operand.cast()).to_u32())
+            }
+            _ => true,
+        };
+        if !is_ordered {
             return false;
         }
         let entry = pg_sys::lookup_type_cache(left, pg_sys::TYPECACHE_BTREE_OPFAMILY as i32);

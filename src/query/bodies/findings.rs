@@ -47,7 +47,7 @@ pub struct Findings {
     pub has_shaped_constant: bool,
     /// Its saved plan has the result of a body, which the role too may have had a say in.
     pub has_folded_body: bool,
-    /// A part of it may not be evaluated, and a custom plan may fold that part all the same.
+    /// A custom plan may evaluate other parts of it than a generic one.
     pub has_conditions: bool,
     /// Such a statement had the choice between a custom and a generic plan.
     pub chooses_plan: bool,

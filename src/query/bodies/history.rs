@@ -16,7 +16,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::inspector::Inspector;
 use super::{Environment, Findings};
-use crate::pg::{Expression, Local, Oid, invalidation, session, transaction};
+use crate::pg::{Expression, Local, Oid, bodies, invalidation, session, transaction};
 use crate::reason::Cause;
 use crate::shared::versions;
 
@@ -103,6 +103,7 @@ pub fn record_statement(tree: Expression, text: &[u8]) -> (StatementId, Findings
     let mut key = StatementId::of_text(text);
     let found = Inspector::run(|it| {
         let inspected = it.planned_statement(tree, text);
+        it.found.has_conditions = !bodies::is_straight(tree);
         if text.is_empty() {
             key = StatementId(xxh3_64(it.serialized_so_far()) >> 32);
         }

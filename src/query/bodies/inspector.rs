@@ -232,25 +232,14 @@ impl Inspector {
         let facts = facts::about(Subject::Type(oid));
         if self.found.types.insert(oid) {
             self.domains.extend(&facts.domains);
-            self.depend_on_type_names(oid);
+            // A type of the same name would hide it. For its parts that shows in the text of an error.
+            let shadows = facts.types.iter().copied().flat_map(bodies::type_name_keys);
+            self.found.objects.extend(shadows.map(Object::Name));
             // It can be cast to the row of any ancestor, and a link higher up changes no definition of its own.
             (self.found.objects)
                 .extend(catalog::is_row_of_child(oid).then_some(invalidation::DEPENDENCIES));
         }
         self.merge(&facts).map(|()| facts)
-    }
-
-    /// A type of the same name would hide this one. For its parts that shows in the text of an error.
-    fn depend_on_type_names(&mut self, oid: Oid) {
-        let mut pending = vec![oid];
-        while let Some(oid) = pending.pop() {
-            (self.found.objects).extend(bodies::type_name_keys(oid).into_iter().map(Object::Name));
-            pending.extend(
-                catalog::data_type(oid)
-                    .into_iter()
-                    .flat_map(|found| found.parts),
-            );
-        }
     }
 
     pub fn prints(&mut self, oid: Oid) -> Inspected {
@@ -280,14 +269,13 @@ impl Inspector {
 
     /// PL/pgSQL applies a variable's type modifier by a function that no tree shows.
     pub fn length_casts(&mut self, oid: Oid) -> Inspected {
-        let parts = catalog::data_type(oid).ok_or(Cause::Unreviewed)?.parts;
-        parts
-            .into_iter()
-            .try_for_each(|part| self.length_casts(part))?;
-        match catalog::length_cast(oid) {
-            0 => Ok(()),
-            function => self.function(function, None),
-        }
+        let facts = self.data_type(oid)?;
+        let mut casts = facts
+            .types
+            .iter()
+            .map(|&oid| catalog::length_cast(oid))
+            .filter(|&cast| cast != 0);
+        casts.try_for_each(|cast| self.function(cast, None))
     }
 
     /// A literal was parsed as this type. The checks of its domains do not run again while the plan lasts.
@@ -406,10 +394,6 @@ impl Inspector {
                 self.found.objects.insert(Object::Definition(schema));
                 self.found.schemas.insert(schema);
                 self.found.inputs |= Inputs::CODE;
-                Ok(())
-            }
-            Item::Conditional => {
-                self.found.has_conditions = true;
                 Ok(())
             }
             Item::AccessByTables | Item::Ordered => Ok(()),

@@ -13,16 +13,13 @@ pub fn check(data_type: Oid, source: &[u8]) -> Result<(), Reason> {
     // The walker reports what these name, and they count as code. It does not look inside an array.
     match data_type.into() {
         REGCONFIGOID | REGDICTIONARYOID => Ok(()),
-        _ => check_parts(data_type, source),
+        _ => (catalog::with_parts(data_type).into_iter())
+            .try_for_each(|part| check_part(part, source)),
     }
 }
 
-fn check_parts(data_type: Oid, source: &[u8]) -> Result<(), Reason> {
+fn check_part(data_type: Oid, source: &[u8]) -> Result<(), Reason> {
     let found = catalog::data_type(data_type).ok_or(Cause::Unreviewed)?;
-    found
-        .parts
-        .iter()
-        .try_for_each(|&part| check_parts(part, source))?;
     if !found.parts.is_empty()
         || !implicit::data_type(data_type, &found).contains(Inputs::UNPARSABLE)
     {

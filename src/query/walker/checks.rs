@@ -120,12 +120,6 @@ impl Walk<'_> {
         }
     }
 
-    pub(super) unsafe fn conditional(&mut self, node: &impl Fields) -> Flow {
-        self.visit(Item::Conditional)?;
-        // SAFETY: it is a part of the tree.
-        unsafe { node.fields(self) }
-    }
-
     pub(super) unsafe fn sublink(&mut self, sublink: &pg_sys::SubLink) -> Flow {
         // SAFETY: it is a part of the tree. No field holds the type of ARRAY(SELECT ...).
         unsafe {
@@ -232,13 +226,6 @@ impl Walk<'_> {
         }
         if !query.sortClause.is_null() {
             self.visit(Item::Ordered)?;
-        }
-        // SAFETY: null, or a part of the tree.
-        let has_filter =
-            unsafe { query.jointree.as_ref() }.is_some_and(|from| !from.quals.is_null());
-        let has_limit = !query.limitCount.is_null() || !query.havingQual.is_null();
-        if !query.rtable.is_null() || has_filter || has_limit || query.hasTargetSRFs {
-            self.visit(Item::Conditional)?;
         }
         let outer = replace(&mut self.query, query);
         // SAFETY: it is a part of the tree, with a range table of entries.

@@ -60,7 +60,7 @@ nodes! {
         }
         skip { xpr }
     }
-    BoolExpr [T_BoolExpr] by conditional {
+    BoolExpr [T_BoolExpr] {
         key { boolop, args }
         skip { xpr, location }
     }
@@ -149,7 +149,7 @@ nodes! {
         key { collOid as Collation, arg }
         skip { xpr, location }
     }
-    CaseExpr [T_CaseExpr] by conditional {
+    CaseExpr [T_CaseExpr] {
         key { casetype as Type, casecollid as Id, arg, args, defresult }
         skip { xpr, location }
     }
@@ -174,7 +174,7 @@ nodes! {
         key { row_typeid as Type, args, colnames }
         skip { xpr, location, row_format }
     }
-    CoalesceExpr [T_CoalesceExpr] by conditional {
+    CoalesceExpr [T_CoalesceExpr] {
         key { coalescetype as Type, coalescecollid as Id, args }
         skip { xpr, location }
     }

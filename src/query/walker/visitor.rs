@@ -41,8 +41,6 @@ pub enum Item<'a> {
     /// a security-barrier view.
     AccessByTables,
     Ordered,
-    /// Some part of it may not be evaluated.
-    Conditional,
     /// Something that no result can be cached for.
     Ineligible(Cause),
 }
