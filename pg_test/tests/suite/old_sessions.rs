@@ -128,6 +128,7 @@ fn a_plan_that_only_an_old_session_has_reaches_no_entry() {
         format!("BEGIN RETURN {value}; EXCEPTION WHEN division_by_zero THEN RETURN 'caught'; END")
     };
     let big = "CREATE FUNCTION big(x int) RETURNS bool IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN x >= 1000; END'";
+    let strict = "CREATE FUNCTION g(x int, y int DEFAULT NULL) RETURNS int IMMUTABLE STRICT LANGUAGE plpgsql AS 'BEGIN RETURN x; END'";
     let declares = |statement| {
         format!(
             "DECLARE r int; y int; BEGIN {statement}; RETURN r; EXCEPTION WHEN division_by_zero THEN RETURN 'caught'; END"
@@ -145,6 +146,22 @@ fn a_plan_that_only_an_old_session_has_reaches_no_entry() {
             "a: BEGIN; SELECT f(1000)\na: Q\nb: Q",
         ),
         ("", &declares("r := y + (SELECT 1 / (x - 10))"), after_own),
+        ("", &declares("SELECT x, 1 / (x - 10) INTO r, y"), after_own),
+        (
+            "",
+            &declares("SELECT 1 / (x - 10) + NULL INTO r"),
+            after_own,
+        ),
+        (
+            strict,
+            &declares("SELECT g(1 / (x - 10)) INTO r"),
+            after_own,
+        ),
+        (
+            "",
+            &declares("SELECT 1 INTO r WINDOW w AS (ROWS 1 / (x - 10) PRECEDING)"),
+            after_own,
+        ),
         (
             "",
             &declares("SELECT sum(1 / (x - 10)) FILTER (WHERE x > 10) INTO r"),

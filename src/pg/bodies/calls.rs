@@ -80,6 +80,26 @@ impl<'a> Call<'a> {
     }
 }
 
+/// Whether it is a constant other than NULL.
+///
+/// # Safety
+/// `argument` is an analysed expression.
+pub(super) unsafe fn is_value(argument: *mut pg_sys::Expr) -> bool {
+    // SAFETY: the tag says whether it is a constant.
+    unsafe {
+        list::is_a(argument, NodeTag::T_Const) && !(*argument.cast::<pg_sys::Const>()).constisnull
+    }
+}
+
+/// Whether the planner adds arguments, any of which may be NULL.
+///
+/// # Safety
+/// They are the function and the arguments of an analysed call.
+pub(super) unsafe fn takes_defaults(function: pg_sys::Oid, arguments: *const pg_sys::List) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe { pg_sys::get_func_nargs(function) as usize > list::cells(arguments).len() }
+}
+
 /// False only for an expression that is sure to need a parameter. Others may lose theirs to a
 /// constant condition, and a column may be a constant of a subquery.
 ///
@@ -98,9 +118,6 @@ pub(super) unsafe fn may_be_constant(expression: *mut Node) -> bool {
             let inner = |part: *mut pg_sys::Expr| depth > 0 && varies(part.cast(), depth - 1);
             // A strict call is folded to NULL if another of its arguments is.
             let call = |arguments| {
-                let is_value = |it: *mut pg_sys::Expr| {
-                    list::is_a(it, NodeTag::T_Const) && !(*it.cast::<pg_sys::Const>()).constisnull
-                };
                 let mut others = list::items(arguments)
                     .filter(|&it| !is_value(it))
                     .peekable();
@@ -108,11 +125,9 @@ pub(super) unsafe fn may_be_constant(expression: *mut Node) -> bool {
             };
             match (*node).type_ {
                 NodeTag::T_Param | NodeTag::T_CoerceToDomainValue => true,
-                // A default that the planner adds may be NULL too.
                 NodeTag::T_FuncExpr => {
-                    let (function, arguments) = (it!(FuncExpr).funcid, it!(FuncExpr).args);
-                    pg_sys::get_func_nargs(function) as usize <= list::cells(arguments).len()
-                        && call(arguments)
+                    let arguments = it!(FuncExpr).args;
+                    !takes_defaults(it!(FuncExpr).funcid, arguments) && call(arguments)
                 }
                 NodeTag::T_OpExpr => call(it!(OpExpr).args),
                 NodeTag::T_NamedArgExpr => inner(it!(NamedArgExpr).arg),

@@ -1,10 +1,12 @@
 //! The statements in which every plan evaluates the same calls.
 //!
-//! A custom plan folds what has only parameters, even in a branch that is never taken, and drops the
-//! other arguments of a strict call that has a NULL. Neither can happen in a chain of calls.
+//! A custom plan folds what has only parameters: even in a branch that is never taken, and ahead of
+//! the calls to its left. Any plan drops the other arguments of a strict call that has a NULL. None
+//! of that can happen in one chain of calls without a NULL.
 
 use pgrx::pg_sys::{self, Node, NodeTag};
 
+use super::calls::{is_value, takes_defaults};
 use crate::pg::{Expression, catalog, is_builtin, list};
 
 const MAX_DEPTH: usize = 16;
@@ -16,11 +18,13 @@ pub fn is_straight(statement: Expression) -> bool {
         let query = &*statement.as_ptr().cast::<pg_sys::Query>();
         let filter = query.jointree.as_ref().map(|from| from.quals);
         let clauses = [query.limitCount, query.limitOffset, query.havingQual];
-        query.rtable.is_null()
-            && !query.hasTargetSRFs
+        let lists = [query.rtable, query.cteList, query.windowClause];
+        let mut columns = list::items::<pg_sys::TargetEntry>(query.targetList);
+        !query.hasTargetSRFs
+            && lists.into_iter().all(<*mut pg_sys::List>::is_null)
             && clauses.into_iter().chain(filter).all(<*mut Node>::is_null)
-            && list::items::<pg_sys::TargetEntry>(query.targetList)
-                .all(|column| is_chain((*column).expr.cast(), MAX_DEPTH))
+            && (columns.next()).is_some_and(|it| is_chain((*it).expr.cast(), MAX_DEPTH))
+            && columns.next().is_none()
     }
 }
 
@@ -36,20 +40,19 @@ unsafe fn is_chain(node: *mut Node, depth: usize) -> bool {
     unsafe {
         let inner = |part: *mut pg_sys::Expr| depth > 0 && is_chain(part.cast(), depth - 1);
         let call = |function: pg_sys::Oid, arguments| {
-            let function = function.to_u32();
-            let is_inlined = !is_builtin(function)
-                && catalog::routine(function).is_none_or(|it| it.may_be_inlined);
-            let varying = Vec::from_iter(
-                list::items(arguments).filter(|&it| !list::is_a(it, NodeTag::T_Const)),
-            );
+            let is_inlined = !is_builtin(function.to_u32())
+                && catalog::routine(function.to_u32()).is_none_or(|it| it.may_be_inlined);
+            let varying = Vec::from_iter(list::items(arguments).filter(|&it| !is_value(it)));
             !is_inlined
+                && !takes_defaults(function, arguments)
                 && match varying[..] {
                     [only] => inner(only),
                     _ => varying.iter().all(|&it| list::is_a(it, NodeTag::T_Param)),
                 }
         };
         match (*node).type_ {
-            NodeTag::T_Param | NodeTag::T_Const => true,
+            NodeTag::T_Param => true,
+            NodeTag::T_Const => depth == MAX_DEPTH || is_value(node.cast()),
             NodeTag::T_FuncExpr => call(it!(FuncExpr).funcid, it!(FuncExpr).args),
             NodeTag::T_OpExpr => call(pg_sys::get_opcode(it!(OpExpr).opno), it!(OpExpr).args),
             NodeTag::T_RelabelType => inner(it!(RelabelType).arg),
