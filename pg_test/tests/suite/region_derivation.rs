@@ -79,9 +79,13 @@ fn a_cancel_stops_the_search_for_a_region() {
 fn a_hit_hides_no_error_that_a_row_outside_its_region_would_raise() {
     let server = Server::start();
     let mut session = orders(&server);
-    session.run("SET app.tenant = 2; SET enable_nestloop = off");
+    session.run(
+        "SET app.tenant = 2; SET enable_nestloop = off;
+         CREATE FUNCTION tight(int) RETURNS bool IMMUTABLE LEAKPROOF COST 1 LANGUAGE plpgsql AS 'BEGIN RETURN 1 / $1 > 0; END'",
+    );
     let own = "current_setting('app.tenant')::int";
     let queries = [
+        total("tight(total) AND tenant IN (1, 2, 3)"),
         total(&format!("1 / total > 0 AND tenant = {own}")),
         total("(1 / total > 0 AND tenant = 2) OR tenant = 3"),
         "SELECT count(*) FROM tenants t JOIN orders o ON o.tenant = t.id WHERE t.id < 3 AND 1 / total > 0".into(),

@@ -6,7 +6,7 @@
 use super::{Expr, Node, NodeKind, Plan};
 use crate::pg::list::{self, items};
 use crate::pg::subtransaction::unless_it_fails;
-use crate::pg::value;
+use crate::pg::{catalog, value};
 use pgrx::pg_sys::{self, NodeTag, Oid};
 
 const MAX_DEPTH: usize = 32;
@@ -212,8 +212,17 @@ fn is_total(function: Oid, collation: Oid) -> bool {
     // SAFETY: catalog look-ups of a function that the plan calls, and of its collation.
     unsafe {
         (collation == Oid::INVALID || pg_sys::get_collation_isdeterministic(collation))
-            && (pg_sys::get_func_leakproof(function) || is_listed(function, TOTAL))
+            && ((pg_sys::get_func_leakproof(function) && is_compiled(function))
+                || is_listed(function, TOTAL))
     }
+}
+
+/// PostgreSQL checks no label or operator class against a body, which can raise any error.
+fn is_compiled(function: Oid) -> bool {
+    let is_own_code_compiled = |oid| catalog::function(oid).filter(|it| it.is_compiled);
+    crate::pg::is_builtin(function.to_u32())
+        || is_own_code_compiled(function.to_u32())
+            .is_some_and(|it| (it.parts.into_iter()).all(|it| is_own_code_compiled(it).is_some()))
 }
 
 fn is_listed(function: Oid, names: &str) -> bool {
@@ -243,7 +252,7 @@ unsafe fn is_comparison(operator: Oid, operand: *mut pg_sys::Expr) -> bool {
             }
             _ => true,
         };
-        if !is_ordered {
+        if !is_ordered || !is_compiled(pg_sys::get_opcode(operator)) {
             return false;
         }
         let entry = pg_sys::lookup_type_cache(left, pg_sys::TYPECACHE_BTREE_OPFAMILY as i32);
