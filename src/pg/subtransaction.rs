@@ -17,7 +17,7 @@ pub fn unless_it_fails<T>(work: impl FnOnce() -> T) -> Option<T> {
     attempt(true, || quietly(work))
 }
 
-/// The same with its notices. It cannot write, and what it set or locked is undone in any case.
+/// The same with its notices. It is read-only, and is rolled back even if it succeeds.
 pub fn and_undo<T>(work: impl FnOnce() -> T) -> Option<T> {
     attempt(false, || {
         // SAFETY: the end of the subtransaction puts the setting back.

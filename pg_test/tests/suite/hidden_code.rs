@@ -42,7 +42,7 @@ fn a_row_that_an_sql_function_returns_is_checked_as_the_result_type() {
 
 #[test]
 fn a_literal_in_a_returned_row_does_not_stop_the_clock() {
-    let (_server, mut s) = start();
+    let (server, mut s) = start();
     s.run("CREATE TYPE event AS (id int, at timestamptz)");
     for body in [
         "AS $$ SELECT ROW(x, 'now') $$",
@@ -52,8 +52,9 @@ fn a_literal_in_a_returned_row_does_not_stop_the_clock() {
         s.run(&format!(
             "CREATE OR REPLACE FUNCTION f(x int) RETURNS event IMMUTABLE LANGUAGE sql {body}"
         ));
+        // From 18 on, PostgreSQL itself keeps a body's plan for the rest of a session.
         let mut times = [(); 3]
-            .map(|()| s.value("SELECT f(v) FROM t LIMIT 1"))
+            .map(|()| server.session().value("SELECT f(v) FROM t LIMIT 1"))
             .to_vec();
         times.dedup();
         assert_eq!(times.len(), 3, "{body}");
