@@ -155,7 +155,7 @@ fn a_portal_that_a_command_has_passed_is_not_planned_or_run_again_after_it() {
             "CREATE OR REPLACE FUNCTION f(i int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN {body}; END'"
         )
     };
-    let query = "SELECT f(id) FROM texts";
+    let query = "SELECT f(id) FROM texts, generate_series(1, 1)";
     s.run("CREATE TABLE texts AS SELECT id, ''::text FROM t")
         .run(&function("i"));
     s.assert_cached(query);
@@ -169,23 +169,35 @@ fn a_portal_that_a_command_has_passed_is_not_planned_or_run_again_after_it() {
 }
 
 #[test]
-fn where_current_of_changes_no_row_that_only_looks_like_the_current_one() {
+fn where_current_of_finds_its_row_whatever_another_session_redefines() {
     let (server, mut s) = start();
     let define = |value| {
         format!(
             "CREATE OR REPLACE FUNCTION f(i int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN {value}; END'"
         )
     };
-    let query = "SELECT f(id) FROM t";
-    s.run(&define("i")).assert_cached(query);
-    let (mut wire, hits) = (server.wire(), s.stat("hits"));
-    wire.run("BEGIN");
-    wire.parse("", query, &[]).bind("c", "", &[], &[]);
-    wire.execute("c", 2).sync().ok();
-    assert!(s.stat("hits") > hits);
-    s.run(&define("i + 1"));
-    let refused = wire.query("DELETE FROM t WHERE CURRENT OF c");
-    assert_eq!(refused.sqlstate().as_deref(), Some("24000"));
+    s.run(
+        "CREATE TYPE mood AS ENUM ('sad'); CREATE TABLE parts (id int, m mood DEFAULT 'sad') PARTITION BY LIST (id);
+         CREATE TABLE part PARTITION OF parts DEFAULT; INSERT INTO parts SELECT id FROM t",
+    );
+    for query in ["SELECT f(id) FROM parts", "TABLE parts"] {
+        let changes = [
+            &define("i + 1"),
+            "ANALYZE parts",
+            "CREATE ROLE x; DROP ROLE x",
+        ];
+        each(&changes, |change| {
+            s.run(&define("i")).warm(query);
+            let mut wire = server.wire();
+            wire.run("BEGIN");
+            wire.parse("", query, &[]).bind("c", "", &[], &[]);
+            wire.execute("c", 2).sync().ok();
+            s.run(change);
+            let deleted = wire.query("DELETE FROM parts WHERE CURRENT OF c RETURNING id");
+            assert_eq!(deleted.ok().text(), "2");
+            wire.run("ROLLBACK");
+        });
+    }
 }
 
 #[test]

@@ -13,7 +13,7 @@ use crate::pg::catalog::Kind;
 use crate::pg::executor::{Executor, Run};
 use crate::pg::plan::nodes;
 use crate::pg::{Oid, catalog, compat, invalidation, report, session, transaction};
-use crate::query::{Inputs, Statement};
+use crate::query::Inputs;
 use crate::reason::Cause;
 use crate::shared::versions;
 use crate::standby::RecoveryState;
@@ -32,11 +32,28 @@ impl Hit {
     /// real plan and returns why.
     #[inline]
     pub fn switch_to_plan_if_changed(&mut self, next: Run) -> Option<Cause> {
-        if self.has_fetched || (self.is_undisturbed() && !self.is_damaged()) {
+        if self.has_fetched {
+            None
+        } else if self.real == Real::Started && self.could_lose_its_row(next) {
+            Some(Cause::Cursor)
+        } else if self.is_undisturbed() && !self.is_damaged() {
             None
         } else {
             self.reconsider(next)
         }
+    }
+
+    /// Once another session has changed a function or a type, the plan could not be brought to the
+    /// row that this fetch stops on, which `WHERE CURRENT OF` may ask for.
+    fn could_lose_its_row(&self, next: Run) -> bool {
+        self.is_partial(next)
+            && self.execution.portal.is_named()
+            && nodes::has_current_row(self.execution.executor.plan())
+            && self.uses_code()
+    }
+
+    fn uses_code(&self) -> bool {
+        (self.execution.statement()).is_ok_and(|it| it.inputs.contains(Inputs::CODE))
     }
 
     #[inline]
@@ -147,9 +164,7 @@ impl Hit {
     /// Whether the started plan would give the same values for the same rows as at the lookup. If
     /// not, a match with a row that was sent could be another row.
     fn computes_the_same(&self) -> bool {
-        let has_code = |statement: Statement| statement.inputs.contains(Inputs::CODE);
-        self.key_still_holds()
-            && (!self.execution.statement().is_ok_and(has_code) || self.definitions_mean_the_same())
+        self.key_still_holds() && (!self.uses_code() || self.definitions_mean_the_same())
     }
 
     fn changed_definitions(&self) -> impl Iterator<Item = SlotId> {

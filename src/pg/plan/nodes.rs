@@ -103,6 +103,25 @@ pub fn computes_all_at_once(plan: Plan) -> bool {
     }
 }
 
+/// Whether `WHERE CURRENT OF` may find a table's row under the top node, as `search_plan_tree` does.
+pub fn has_current_row(plan: Plan) -> bool {
+    use NodeTag::*;
+    let mut node = plan.get().planTree;
+    // SAFETY: a plan's own nodes; each cast is to the type that the tag names.
+    unsafe {
+        while let Some(it) = node.as_ref() {
+            node = match it.type_ {
+                T_Result | T_Limit => it.lefttree,
+                T_SubqueryScan => (*node.cast::<pg_sys::SubqueryScan>()).subplan,
+                T_SeqScan | T_SampleScan | T_IndexScan | T_IndexOnlyScan | T_BitmapHeapScan
+                | T_TidScan | T_TidRangeScan | T_CustomScan | T_Append => return true,
+                _ => break,
+            };
+        }
+    }
+    false
+}
+
 /// Whether the statement has a `WHERE CURRENT OF` that names this portal.
 pub fn is_current_of(executor: Executor, portal: &[u8]) -> bool {
     let mut is_found = false;
