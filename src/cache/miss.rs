@@ -77,7 +77,11 @@ impl Miss {
         children.sort_unstable();
         children.dedup();
         objects.extend(children.iter().map(|&child| Object::Rows(child)));
-        let regions = regions::narrow(&executor, &mut objects, |table| reader.may_narrow(table));
+        // A support function that has a body may fail on any row, inside a region or not.
+        let may_fail =
+            || statement.inputs.contains(Inputs::BODY) && query::has_interpreted_support();
+        let may_narrow = |table| reader.may_narrow(table) && !may_fail();
+        let regions = regions::narrow(&executor, &mut objects, may_narrow);
         let found = found?;
         let constants = statement.constants.iter().copied();
         let constants = Vec::from_iter(constants.chain(found.packed_constants()));

@@ -73,6 +73,19 @@ impl Generation {
     }
 }
 
+/// Whether some sort, hash or index in this database may call a body that no plan shows.
+pub fn has_interpreted_support() -> bool {
+    static ANSWER: Local<Cell<Option<bool>>> = Local::new(Cell::new(None));
+    static ANSWERED_IN: Local<Generation> = Local::new(Generation::new());
+    let known = ANSWER.take().filter(|_| !ANSWERED_IN.has_ended());
+    let answer = known.unwrap_or_else(|| {
+        (catalog::added_support_functions().into_iter())
+            .any(|oid| catalog::function(oid).is_none_or(|it| !it.is_compiled))
+    });
+    ANSWER.set(Some(answer));
+    answer
+}
+
 /// Whether this backend has met a function that runs under a role or settings of its own.
 #[inline]
 pub fn may_change_environment() -> bool {

@@ -102,6 +102,30 @@ fn a_hit_hides_no_error_that_a_row_outside_its_region_would_raise() {
 }
 
 #[test]
+fn a_hit_hides_no_error_of_a_hash_function() {
+    let server = Server::start();
+    let mut session = server.session();
+    session.run(
+        "CREATE OPERATOR === (LEFTARG = int, RIGHTARG = int, FUNCTION = int4eq, COMMUTATOR = ===, HASHES);
+         CREATE FUNCTION part(int) RETURNS int IMMUTABLE STRICT COST 1 LANGUAGE plpgsql AS 'BEGIN RETURN 100 / $1; END';
+         CREATE OPERATOR CLASS parts FOR TYPE int USING hash AS OPERATOR 1 ===, FUNCTION 1 part(int);
+         CREATE TABLE a (k int, v int); CREATE TABLE b AS SELECT 7 AS x, 1 AS y;
+         SELECT query_cache.track('a', 'k'); SET enable_nestloop = off; SET enable_mergejoin = off",
+    );
+    let keys = Vec::from_iter((7..15).map(|k| format!("k = {k}"))).join(" OR ");
+    let queries = [
+        "SELECT count(*) FROM a JOIN b ON k = x AND v === y WHERE x IN (7, 8)".into(),
+        format!("SELECT count(*) FROM a WHERE v === ANY ('{{1,2,3,4,5,6,7,8,9,10}}') AND ({keys})"),
+    ];
+    each(&queries, |query| {
+        session.run("DELETE FROM a").warm(query);
+        session.run("INSERT INTO a VALUES (1, 0)");
+        session.assert_error(&format!("/* query_cache: off */ {query}"), "22012");
+        session.assert_error(query, "22012");
+    });
+}
+
+#[test]
 fn conditions_that_cannot_fail_or_come_later_keep_the_region() {
     let server = Server::start();
     let mut session = orders(&server);

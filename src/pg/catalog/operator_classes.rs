@@ -54,13 +54,38 @@ pub fn comparison_functions(data_type: Oid) -> Vec<Oid> {
 
 /// What a sort or a join may call in place of an operator that `function` implements.
 pub(super) fn substitutes(function: Oid, left: Oid) -> Vec<Oid> {
-    const OPERATORS: Oid = 2602;
-    const OPERATORS_BY_OID: Oid = 2756;
-    let lock = pg_sys::AccessShareLock as c_int;
-    let mut functions = Vec::new();
-    // SAFETY: a scan of the rows of pg_amop that initdb did not make, and catalog look-ups.
+    const OPERATORS: [Oid; 2] = [2602, 2756];
+    // SAFETY: pg_amop and its index on OIDs, and a catalog look-up.
     unsafe {
-        let table = pg_sys::table_open(OPERATORS.into(), lock);
+        let is_its = |row: &pg_sys::FormData_pg_amop| {
+            matches!(row.amopmethod, pg_sys::BTREE_AM_OID | pg_sys::HASH_AM_OID)
+                && row.amoplefttype.to_u32() == left
+                && pg_sys::get_opcode(row.amopopr).to_u32() == function
+        };
+        (added_rows(OPERATORS).into_iter().filter(is_its))
+            .flat_map(|it| support_functions(it.amopfamily, [it.amoplefttype, it.amoprighttype]))
+            .collect()
+    }
+}
+
+/// Every support function that was added to an operator family of this database.
+pub fn added_support_functions() -> Vec<Oid> {
+    const SUPPORT_FUNCTIONS: [Oid; 2] = [2603, 2757];
+    // SAFETY: pg_amproc and its index on OIDs.
+    let rows = unsafe { added_rows::<pg_sys::FormData_pg_amproc>(SUPPORT_FUNCTIONS) };
+    rows.iter().map(|row| row.amproc.to_u32()).collect()
+}
+
+/// The rows of a catalog that initdb did not make.
+///
+/// # Safety
+/// `Form` is the whole of the table's row, and the index is on its OIDs.
+unsafe fn added_rows<Form: Copy>([table, index]: [Oid; 2]) -> Vec<Form> {
+    let lock = pg_sys::AccessShareLock as c_int;
+    let mut rows = Vec::new();
+    // SAFETY: the caller's promise.
+    unsafe {
+        let table = pg_sys::table_open(table.into(), lock);
         let mut key = pg_sys::ScanKeyData::default();
         pg_sys::ScanKeyInit(
             &mut key,
@@ -69,22 +94,14 @@ pub(super) fn substitutes(function: Oid, left: Oid) -> Vec<Oid> {
             pg_sys::F_OIDGE.into(),
             pg_sys::FirstNormalObjectId.into(),
         );
-        let index = OPERATORS_BY_OID.into();
-        let scan = pg_sys::systable_beginscan(table, index, true, null_mut(), 1, &mut key);
+        let scan = pg_sys::systable_beginscan(table, index.into(), true, null_mut(), 1, &mut key);
         while let Some(tuple) = pg_sys::systable_getnext(scan).as_mut() {
-            let row = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_amop>(tuple);
-            if matches!(row.amopmethod, pg_sys::BTREE_AM_OID | pg_sys::HASH_AM_OID)
-                && row.amoplefttype.to_u32() == left
-                && pg_sys::get_opcode(row.amopopr).to_u32() == function
-            {
-                let types = [row.amoplefttype, row.amoprighttype];
-                functions.extend(support_functions(row.amopfamily, types));
-            }
+            rows.push(*pg_sys::heap_tuple_get_struct::<Form>(tuple));
         }
         pg_sys::systable_endscan(scan);
         pg_sys::table_close(table, lock);
     }
-    functions
+    rows
 }
 
 /// Those that compare or hash these types: numbers 1 and 2, in both kinds of family.

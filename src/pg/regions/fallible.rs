@@ -219,10 +219,8 @@ fn is_total(function: Oid, collation: Oid) -> bool {
 
 /// PostgreSQL checks no label or operator class against a body, which can raise any error.
 fn is_compiled(function: Oid) -> bool {
-    let is_own_code_compiled = |oid| catalog::function(oid).filter(|it| it.is_compiled);
-    crate::pg::is_builtin(function.to_u32())
-        || is_own_code_compiled(function.to_u32())
-            .is_some_and(|it| (it.parts.into_iter()).all(|it| is_own_code_compiled(it).is_some()))
+    let function = function.to_u32();
+    crate::pg::is_builtin(function) || catalog::function(function).is_some_and(|it| it.is_compiled)
 }
 
 fn is_listed(function: Oid, names: &str) -> bool {
