@@ -146,6 +146,18 @@ fn a_plan_that_only_an_old_session_has_reaches_no_entry() {
             "a: BEGIN; SELECT f(1000)\na: Q\nb: Q",
         ),
         ("", &declares("r := y + (SELECT 1 / (x - 10))"), after_own),
+        (
+            "",
+            "DECLARE r text; s text; BEGIN SELECT substring(s, 'a', 'ab') INTO r; RETURN r;
+             EXCEPTION WHEN others THEN RETURN sqlstate; END",
+            after_own,
+        ),
+        (
+            "CREATE DOMAIN d AS int CHECK (VALUE > 2147483647 + 1)",
+            "DECLARE r int; BEGIN SELECT (1 / (x - 10))::d INTO r; RETURN r;
+             EXCEPTION WHEN others THEN RETURN sqlstate; END",
+            after_own,
+        ),
         ("", &declares("SELECT x, 1 / (x - 10) INTO r, y"), after_own),
         (
             "",

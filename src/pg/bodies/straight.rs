@@ -6,12 +6,12 @@
 
 use pgrx::pg_sys::{self, Node, NodeTag};
 
-use super::calls::{is_value, takes_defaults};
-use crate::pg::{Expression, catalog, is_builtin, list};
+use super::calls::{has_cast_function, is_value, takes_defaults};
+use crate::pg::{Expression, catalog, list};
 
 const MAX_DEPTH: usize = 16;
 
-/// Whether the statement is a lone chain of calls and casts.
+/// Whether the statement is a lone chain of compiled calls and casts.
 pub fn is_straight(statement: Expression) -> bool {
     // SAFETY: a statement is a query, whose target list holds target entries.
     unsafe {
@@ -40,10 +40,10 @@ unsafe fn is_chain(node: *mut Node, depth: usize) -> bool {
     unsafe {
         let inner = |part: *mut pg_sys::Expr| depth > 0 && is_chain(part.cast(), depth - 1);
         let call = |function: pg_sys::Oid, arguments| {
-            let is_inlined = !is_builtin(function.to_u32())
-                && catalog::routine(function.to_u32()).is_none_or(|it| it.may_be_inlined);
+            // An SQL function may be inlined, a built-in too.
+            let is_compiled = catalog::function(function.to_u32()).is_some_and(|it| it.is_compiled);
             let varying = Vec::from_iter(list::items(arguments).filter(|&it| !is_value(it)));
-            !is_inlined
+            (is_compiled || only_concatenates(function, arguments))
                 && !takes_defaults(function, arguments)
                 && match varying[..] {
                     [only] => inner(only),
@@ -57,8 +57,22 @@ unsafe fn is_chain(node: *mut Node, depth: usize) -> bool {
             NodeTag::T_OpExpr => call(pg_sys::get_opcode(it!(OpExpr).opno), it!(OpExpr).args),
             NodeTag::T_RelabelType => inner(it!(RelabelType).arg),
             NodeTag::T_CoerceViaIO => inner(it!(CoerceViaIO).arg),
-            NodeTag::T_CoerceToDomain => inner(it!(CoerceToDomain).arg),
             _ => false,
         }
     }
+}
+
+/// Whether it is `||` of a string and a value that its type's output function prints.
+///
+/// # Safety
+/// They are the function and the arguments of an analysed call.
+unsafe fn only_concatenates(function: pg_sys::Oid, arguments: *const pg_sys::List) -> bool {
+    let is_printed = |argument| {
+        // SAFETY: the caller's promise.
+        let from = unsafe { pg_sys::exprType(argument) };
+        from == pg_sys::TEXTOID || !has_cast_function(from.to_u32(), pg_sys::TEXTOID.to_u32())
+    };
+    matches!(function.to_u32(), pg_sys::F_TEXTANYCAT | pg_sys::F_ANYTEXTCAT)
+        // SAFETY: the caller's promise.
+        && unsafe { list::items::<Node>(arguments) }.all(|it| is_printed(it))
 }
