@@ -7,7 +7,7 @@ use pgrx::pg_sys::DestReceiver;
 use crate::cache::context::{CONTEXT, Execute};
 use crate::cache::forecast::{Expected, Forecast};
 use crate::pg::explain::{Explain, Property};
-use crate::pg::wait::timeouts::without_lock_waits;
+use crate::pg::wait::timeouts::{with_own_timeout, without_lock_waits};
 use crate::pg::{subtransaction, text};
 
 /// `run` is the rest of the hook chain. It goes first, so the errors are PostgreSQL's own.
@@ -17,7 +17,8 @@ pub(super) fn with_section(explain: &Explain, run: impl FnOnce(*mut DestReceiver
     // It plans again, which may fail or need a lock where a saved plan did not.
     let forecast = || Forecast::of((explained.parse)(), outer.flatten());
     // Twice, as undoing a function's SET brings back the timeout that was in force inside.
-    let forecast = without_lock_waits(|| subtransaction::and_undo(|| without_lock_waits(forecast)));
+    let forecast = || subtransaction::and_undo(|| without_lock_waits(forecast));
+    let forecast = with_own_timeout(|| without_lock_waits(forecast));
     let unknown = || vec![(c"Status", Property::Text("unknown".into()))];
     explain.send(
         explained.rows,

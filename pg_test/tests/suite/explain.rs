@@ -357,3 +357,17 @@ fn what_a_forecast_runs_leaves_nothing_behind() {
         s.rows("VALUES (1, '0')").to_string()
     );
 }
+
+#[test]
+fn a_forecast_does_not_use_up_the_statements_timeout() {
+    let (_server, mut s) = start();
+    s.run(
+        "CREATE FUNCTION slow() RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN
+             PERFORM pg_sleep(4); RETURN 1; END $$;
+         SET query_cache.explain = on; SET statement_timeout = '7900ms'",
+    );
+    let plan = s
+        .rows("EXPLAIN SELECT * FROM t WHERE id = slow()")
+        .to_string();
+    assert!(plan.contains("Eligible"), "{plan}");
+}

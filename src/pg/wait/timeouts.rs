@@ -34,6 +34,19 @@ impl Suspended {
     }
 }
 
+/// Runs `work` with a `statement_timeout` of its own, and then lets the statement's go on.
+pub fn with_own_timeout<T>(work: impl FnOnce() -> T) -> T {
+    let suspended = Suspended::new();
+    // SAFETY: reads a setting. The timeout was active before, and `suspended` sets it again.
+    unsafe {
+        let (id, length) = (TIMEOUTS[0], i64::from(pg_sys::StatementTimeout) * 1000);
+        if length > 0 && suspended.0.iter().any(|it| it.0 == id) {
+            raw::enable_timeout_at(id, pg_sys::GetCurrentTimestamp() + length);
+        }
+    }
+    work()
+}
+
 impl Drop for Suspended {
     fn drop(&mut self) {
         for &(id, left) in &self.0 {
