@@ -102,6 +102,19 @@ fn a_hit_hides_no_error_that_a_row_outside_its_region_would_raise() {
 }
 
 #[test]
+fn a_hit_hides_no_overflow_of_the_stack_that_a_row_would_cause() {
+    let server = Server::start();
+    let mut session = server.session();
+    session.run("CREATE TABLE a (k int, v jsonb); SELECT query_cache.track('a', 'k'); SET max_stack_depth = '100kB'");
+    let query = "SELECT count(*) FROM a WHERE v @> v AND (k = 7 OR k = 8 OR k = 9)";
+    session.assert_cached(query);
+    (server.session())
+        .run("INSERT INTO a VALUES (1, (repeat('[', 3000) || repeat(']', 3000))::jsonb)");
+    session.assert_error(&format!("/* query_cache: off */ {query}"), "54001");
+    session.assert_error(query, "54001");
+}
+
+#[test]
 fn a_hit_hides_no_error_of_a_hash_function() {
     let server = Server::start();
     let mut session = server.session();
@@ -138,6 +151,7 @@ fn conditions_that_cannot_fail_or_come_later_keep_the_region() {
         "note ~ '^a'",
         "lower(note) IN ('a', 'b')",
         "tags ->> 'k' IS NULL",
+        "tags @> '{}'",
         "day < current_date + 1",
         "1 / total + 1 / total + 1 / total > 0",
     ] {

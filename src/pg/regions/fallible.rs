@@ -13,7 +13,15 @@ const MAX_DEPTH: usize = 32;
 
 /// Common built-in functions that accept every argument, though they are not marked leakproof.
 const TOTAL: &str = "lower upper btrim ltrim rtrim textcat jsonb_object_field jsonb_object_field_text \
-    jsonb_exists jsonb_exists_any jsonb_exists_all jsonb_contains jsonb_contained ts_match_vq ts_match_qv";
+    jsonb_exists jsonb_exists_any jsonb_exists_all";
+
+/// Built-in functions that fail only by recursing too deep, and the operands that bound how deep.
+const RECURSIVE: [&str; 2] = [
+    "jsonb_contains jsonb_contained ts_match_qv",
+    "jsonb_contains jsonb_contained ts_match_vq",
+];
+/// Too few for more levels than the default stack holds.
+const MAX_BOUND_BYTES: usize = 8192;
 
 /// Built-in functions of a string and a pattern, which fail only if the pattern or collation is bad.
 const MATCHING: &str = "textlike textnlike texticlike texticnlike bpcharlike bpcharnlike bpchariclike \
@@ -145,7 +153,8 @@ impl<'plan> Plan<'plan> {
                     let node = &*node.cast::<pg_sys::OpExpr>();
                     (is_total(node.opfuncid, node.inputcollid)
                         || compares(node.opno, node.args)
-                        || self.is_match(node))
+                        || self.is_match(node)
+                        || self.is_shallow(node))
                         && operands(node.args, node.inputcollid)
                 }
                 NodeTag::T_ScalarArrayOpExpr => {
@@ -157,6 +166,19 @@ impl<'plan> Plan<'plan> {
             };
             is_safe || self.constant(Expr::new(node)).is_some()
         }
+    }
+
+    /// Whether it recurses no deeper than a small constant does.
+    ///
+    /// # Safety
+    /// `call` is an expression of this plan.
+    unsafe fn is_shallow(&self, call: &pg_sys::OpExpr) -> bool {
+        // SAFETY: these functions take two values of variable length.
+        let is_small = |side: usize| unsafe {
+            let fits = |it| value::with_bytes(it, -1, false, <[u8]>::len) <= MAX_BOUND_BYTES;
+            (self.constant(Expr::list(call.args)[side])).is_some_and(|it| it.datum.is_none_or(fits))
+        };
+        (0..2).any(|side| is_listed(call.opfuncid, RECURSIVE[side]) && is_small(side))
     }
 
     /// Whether it matches a string against a constant pattern that is well formed.
