@@ -238,6 +238,11 @@ fn a_range_compares_its_bounds_by_its_own_operator_class() {
         "SELECT s @> 3 FROM spans",
         "comparison function of type span",
     );
+    s.run("CREATE FUNCTION ge(int, int) RETURNS bool STABLE RETURN $1 >= $2 AND current_user = 'ann';
+           CREATE OPERATOR >=# (FUNCTION = ge, LEFTARG = int, RIGHTARG = int);
+           CREATE OPERATOR CLASS odd FOR TYPE int USING btree AS OPERATOR 3 =, OPERATOR 4 >=#, FUNCTION 1 btint4cmp(int, int);
+           CREATE TYPE odd AS RANGE (SUBTYPE = int, SUBTYPE_OPCLASS = odd)");
+    s.assert_bypass("SELECT v <@ '[15,)'::odd FROM t", "type odd");
     s.assert_cached("TABLE spans");
     s.assert_cached("SELECT plain(id, v) @> 3 FROM t");
 }

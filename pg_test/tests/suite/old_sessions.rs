@@ -148,6 +148,11 @@ fn a_plan_that_only_an_old_session_has_reaches_no_entry() {
         ("", &declares("r := y + (SELECT 1 / (x - 10))"), after_own),
         (
             "",
+            &declares("SELECT ((1 / (x - 10))::text LIKE 'a')::int INTO r"),
+            after_own,
+        ),
+        (
+            "",
             "DECLARE r text; s text; BEGIN SELECT substring(s, 'a', 'ab') INTO r; RETURN r;
              EXCEPTION WHEN others THEN RETURN sqlstate; END",
             after_own,

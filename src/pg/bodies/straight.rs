@@ -4,6 +4,7 @@
 //! the calls to its left. Any plan drops the other arguments of a strict call that has a NULL. None
 //! of that can happen in one chain of calls without a NULL.
 
+use pgrx::pg_sys::CoercionForm::{COERCE_EXPLICIT_CAST, COERCE_IMPLICIT_CAST};
 use pgrx::pg_sys::{self, Node, NodeTag};
 
 use super::calls::{has_cast_function, is_value, takes_defaults};
@@ -39,11 +40,13 @@ unsafe fn is_chain(node: *mut Node, depth: usize) -> bool {
     // SAFETY: each cast is to the struct that the tag names.
     unsafe {
         let inner = |part: *mut pg_sys::Expr| depth > 0 && is_chain(part.cast(), depth - 1);
-        let call = |function: pg_sys::Oid, arguments| {
+        let call = |function: pg_sys::Oid, arguments, is_cast: bool| {
             // An SQL function may be inlined, a built-in too.
             let is_compiled = catalog::function(function.to_u32()).is_some_and(|it| it.is_compiled);
             let varying = Vec::from_iter(list::items(arguments).filter(|&it| !is_value(it)));
             (is_compiled || only_concatenates(function, arguments))
+                // A support function may drop the call with its arguments. That of a cast keeps them.
+                && (is_cast || pg_sys::get_func_support(function) == pg_sys::InvalidOid)
                 && !takes_defaults(function, arguments)
                 && match varying[..] {
                     [only] => inner(only),
@@ -53,8 +56,17 @@ unsafe fn is_chain(node: *mut Node, depth: usize) -> bool {
         match (*node).type_ {
             NodeTag::T_Param => true,
             NodeTag::T_Const => depth == MAX_DEPTH || is_value(node.cast()),
-            NodeTag::T_FuncExpr => call(it!(FuncExpr).funcid, it!(FuncExpr).args),
-            NodeTag::T_OpExpr => call(pg_sys::get_opcode(it!(OpExpr).opno), it!(OpExpr).args),
+            NodeTag::T_FuncExpr => {
+                let node = it!(FuncExpr);
+                let is_cast =
+                    matches!(node.funcformat, COERCE_EXPLICIT_CAST | COERCE_IMPLICIT_CAST);
+                call(node.funcid, node.args, is_cast)
+            }
+            NodeTag::T_OpExpr => call(
+                pg_sys::get_opcode(it!(OpExpr).opno),
+                it!(OpExpr).args,
+                false,
+            ),
             NodeTag::T_RelabelType => inner(it!(RelabelType).arg),
             NodeTag::T_CoerceViaIO => inner(it!(CoerceViaIO).arg),
             _ => false,

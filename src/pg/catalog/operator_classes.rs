@@ -46,6 +46,19 @@ pub fn comparison_functions(data_type: Oid) -> Vec<Oid> {
                 )
             };
             functions.extend(support_functions(family, [input, input]));
+            // From 17 on, the planner turns containment in a constant range into these.
+            functions.extend((1..=pg_sys::BTMaxStrategyNumber).map(|strategy| {
+                // SAFETY: catalog look-ups, which give zero for a member that is missing.
+                unsafe {
+                    pg_sys::get_opcode(pg_sys::get_opfamily_member(
+                        family,
+                        input,
+                        input,
+                        strategy as i16,
+                    ))
+                }
+                .to_u32()
+            }));
         }
         functions.extend((!is_builtin(canonical)).then_some(canonical));
     }
