@@ -80,6 +80,7 @@ causes! {
     HiddenRead "hidden_read" "a function that is declared IMMUTABLE read table {}",
     Notice "notice" "the query raised a notice or warning",
     Denied "denied" "the role may not call a function of the query",
+    Restricted "restricted_function" "the plan calls {}(), which the query does not name and not every role may execute",
     OwnWrites "own_writes" "this transaction has written {}",
     OwnCatalog "own_ddl" "this transaction has changed a definition that the query depends on",
     NoCounts "track_counts" "track_counts was off, so what this transaction has written is unknown",

@@ -73,6 +73,15 @@ impl Generation {
     }
 }
 
+/// A hit checks the privileges on the `guarded` functions only. The planner may add other `calls`,
+/// such as the comparisons that it derives from a pattern, a range or a window's filter.
+pub fn require_guarded(calls: &[Oid], guarded: &[Oid]) -> Result<(), Reason> {
+    (calls.iter().copied())
+        .filter(|oid| !guarded.contains(oid) && !catalog::has_default_privileges(*oid))
+        .find_map(|oid| catalog::function(oid).filter(|it| !it.is_public))
+        .map_or(Ok(()), |it| Err(Cause::Restricted.of(it.name)))
+}
+
 /// Whether some sort, hash or index in this database may call a body that no plan shows.
 pub fn has_interpreted_support() -> bool {
     static ANSWER: Local<Cell<Option<bool>>> = Local::new(Cell::new(None));

@@ -21,7 +21,9 @@ pub mod table_code;
 mod walker;
 
 pub use analysis::Analysis;
-pub use facts::{forget_facts, has_interpreted_support, load_libraries, may_change_environment};
+pub use facts::{
+    forget_facts, has_interpreted_support, load_libraries, may_change_environment, require_guarded,
+};
 pub use inputs::Inputs;
 pub use key::{Key, select_settings, session_hash, text_of_key};
 pub use libraries::is_hint_table;

@@ -265,3 +265,33 @@ fn a_hit_does_not_get_round_a_limit_or_the_usage_of_pg_catalog() {
         s.run("RESET ROLE; RESET temp_file_limit; RESET max_stack_depth");
     });
 }
+
+#[test]
+fn a_call_that_the_planner_derives_needs_its_privilege_too() {
+    let (_server, mut s) = start();
+    s.run(
+        "CREATE ROLE ann IN ROLE pg_read_all_data; SET enable_seqscan = off; SET enable_bitmapscan = off;
+         CREATE TABLE s (x text COLLATE \"C\" PRIMARY KEY, a inet UNIQUE, b bool UNIQUE);
+         INSERT INTO s VALUES ('ab', '10.0.0.1', true)",
+    );
+    let ranked =
+        "SELECT id FROM (SELECT id, row_number() OVER (ORDER BY id) n FROM t) r WHERE n = 1";
+    let cases = [
+        ("text_ge", "SELECT b FROM s WHERE x LIKE 'a%'"),
+        ("network_gt", "SELECT b FROM s WHERE a << '10.0.0.0/30'"),
+        ("booleq", "SELECT x FROM s WHERE b"),
+        ("int84le", ranked),
+    ];
+    each(&cases, |(function, sql)| {
+        s.run("RESET ROLE").assert_cached(sql);
+        s.run(&format!(
+            "REVOKE EXECUTE ON FUNCTION {function} FROM public"
+        ));
+        s.assert_bypass(sql, function);
+        s.run("SET ROLE ann").assert_error(sql, "42501");
+        s.run(&format!(
+            "RESET ROLE; GRANT EXECUTE ON FUNCTION {function} TO public"
+        ));
+        s.assert_cached(sql);
+    });
+}

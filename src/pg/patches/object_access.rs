@@ -1,25 +1,27 @@
 //! Notices calls of functions that no statement makes: a fast-path call, or the check of a domain
-//! as a parameter is bound. They can change a setting between Bind and Execute.
+//! as a parameter is bound. They can change a setting between Bind and Execute. It also lists the
+//! functions that a plan starts with, which the planner may have put in the place of others.
 //!
 //! **Why.** Only `object_access_hook` hears of them. Every statement would pay for a hook that
-//! stayed, so ours is there only while a portal or a [`Ban`] needs it.
+//! stayed, so ours is there only while a portal, a list or a [`Ban`] needs it.
 //!
 //! **Assumes, of 15 to 18.** The executor and the fast path announce each function before they call
 //! it, and a library that takes the hook meanwhile calls the one that it found.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::ffi::{c_int, c_void};
 
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, ObjectAccessType, object_access_hook_type};
 
-use crate::pg::Local;
+use crate::pg::{Local, Oid};
 
 static NEXT: Local<Cell<object_access_hook_type>> = Local::new(Cell::new(None));
 /// How many need the hook. One that could not take it out stays counted.
 static LISTENERS: Local<Cell<u32>> = Local::new(Cell::new(0));
 static HEARD: Local<Cell<u64>> = Local::new(Cell::new(0));
 static IS_BANNED: Local<Cell<bool>> = Local::new(Cell::new(false));
+static LISTED: Local<RefCell<Option<Vec<Oid>>>> = Local::new(RefCell::new(None));
 static BEFORE_CALL: Local<Cell<fn()>> = Local::new(Cell::new(|| ()));
 /// One address for the hook, which a function's name does not promise.
 static HOOK: object_access_hook_type = Some(on_access);
@@ -44,6 +46,9 @@ unsafe extern "C-unwind" fn on_access(
         HEARD.set(HEARD.get() + 1);
     }
     if access == ObjectAccessType::OAT_FUNCTION_EXECUTE {
+        if let Some(listed) = &mut *LISTED.borrow_mut() {
+            listed.push(object.to_u32());
+        }
         match IS_BANNED.get() {
             true => refuse(),
             false => announce(),
@@ -64,6 +69,22 @@ pub fn before_calls(listener: fn()) {
 #[inline]
 pub fn heard() -> u64 {
     HEARD.get()
+}
+
+/// The functions for which `work` had the privilege to execute them checked, sorted.
+pub fn list_calls(work: impl FnOnce()) -> Vec<Oid> {
+    struct Outer(Option<Vec<Oid>>);
+    impl Drop for Outer {
+        fn drop(&mut self) {
+            LISTED.replace(self.0.take());
+        }
+    }
+    let _restore = (Outer(LISTED.replace(Some(Vec::new()))), Listener::start());
+    work();
+    let mut listed = LISTED.take().unwrap_or_default();
+    listed.sort_unstable();
+    listed.dedup();
+    listed
 }
 
 /// Listens until it is dropped.
