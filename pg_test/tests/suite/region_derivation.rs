@@ -104,14 +104,26 @@ fn a_hit_hides_no_error_that_a_row_outside_its_region_would_raise() {
 #[test]
 fn a_hit_hides_no_overflow_of_the_stack_that_a_row_would_cause() {
     let server = Server::start();
-    let mut session = server.session();
-    session.run("CREATE TABLE a (k int, v jsonb); SELECT query_cache.track('a', 'k'); SET max_stack_depth = '100kB'");
-    let query = "SELECT count(*) FROM a WHERE v @> v AND (k = 7 OR k = 8 OR k = 9)";
-    session.assert_cached(query);
-    (server.session())
-        .run("INSERT INTO a VALUES (1, (repeat('[', 3000) || repeat(']', 3000))::jsonb)");
-    session.assert_error(&format!("/* query_cache: off */ {query}"), "54001");
-    session.assert_error(query, "54001");
+    let (mut session, mut writer) = (server.session(), server.session());
+    session.run("CREATE TABLE a (k int, v jsonb, s text); SELECT query_cache.track('a', 'k')");
+    let deep = "(repeat('[', 3000) || repeat(']', 3000))::jsonb";
+    writer.run(&format!(
+        "CREATE TABLE deep AS SELECT 1, {deep} v, repeat('a', 8000)"
+    ));
+    session.run("SET max_stack_depth = '100kB'");
+    let constant = format!("v @> '{}{}'", "[".repeat(500), "]".repeat(500));
+    each(
+        &["v @> v", &constant, "s LIKE repeat('%a', 4000)"],
+        |condition| {
+            let query =
+                format!("SELECT count(*) FROM a WHERE {condition} AND (k = 7 OR k = 8 OR k = 9)");
+            writer.run("DELETE FROM a");
+            session.warm(&query);
+            writer.run("INSERT INTO a TABLE deep");
+            session.assert_error(&format!("/* query_cache: off */ {query}"), "54001");
+            session.assert_error(&query, "54001");
+        },
+    );
 }
 
 #[test]

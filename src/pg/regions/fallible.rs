@@ -20,8 +20,8 @@ const RECURSIVE: [&str; 2] = [
     "jsonb_contains jsonb_contained ts_match_qv",
     "jsonb_contains jsonb_contained ts_match_vq",
 ];
-/// Too few for more levels than the default stack holds.
-const MAX_BOUND_BYTES: usize = 8192;
+/// More stack than one of these, or a match, takes for each byte of its constant.
+const STACK_PER_BYTE: usize = 256;
 
 /// Built-in functions of a string and a pattern, which fail only if the pattern or collation is bad.
 const MATCHING: &str = "textlike textnlike texticlike texticnlike bpcharlike bpcharnlike bpchariclike \
@@ -175,7 +175,7 @@ impl<'plan> Plan<'plan> {
     unsafe fn is_shallow(&self, call: &pg_sys::OpExpr) -> bool {
         // SAFETY: these functions take two values of variable length.
         let is_small = |side: usize| unsafe {
-            let fits = |it| value::with_bytes(it, -1, false, <[u8]>::len) <= MAX_BOUND_BYTES;
+            let fits = |it| value::with_bytes(it, -1, false, fits_the_stack);
             (self.constant(Expr::list(call.args)[side])).is_some_and(|it| it.datum.is_none_or(fits))
         };
         (0..2).any(|side| is_listed(call.opfuncid, RECURSIVE[side]) && is_small(side))
@@ -199,11 +199,16 @@ impl<'plan> Plan<'plan> {
                 let empty = pg_sys::cstring_to_text(c"".as_ptr()).into();
                 let try_it = || pg_sys::OidFunctionCall2Coll(function, collation, empty, pattern);
                 // LIKE refuses a final escape character only when a string takes it that far.
-                !value::with_bytes(pattern, -1, false, |bytes| bytes.ends_with(b"\\"))
-                    && unless_it_fails(try_it).is_some()
+                let is_plain = |bytes: &[u8]| !bytes.ends_with(b"\\") && fits_the_stack(bytes);
+                value::with_bytes(pattern, -1, false, is_plain) && unless_it_fails(try_it).is_some()
             })
         }
     }
+}
+
+fn fits_the_stack(constant: &[u8]) -> bool {
+    // SAFETY: reads a setting, which is in kilobytes.
+    constant.len() * STACK_PER_BYTE <= unsafe { pg_sys::max_stack_depth } as usize * 1024
 }
 
 /// Whether the keys that the node sorts or merges by, if any, can always be compared.
