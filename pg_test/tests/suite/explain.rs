@@ -371,3 +371,30 @@ fn a_forecast_does_not_use_up_the_statements_timeout() {
         .to_string();
     assert!(plan.contains("Eligible"), "{plan}");
 }
+
+#[test]
+fn a_forecast_that_takes_too_long_is_unknown_and_can_be_cancelled() {
+    let (server, mut s) = start();
+    s.run(
+        "CREATE FUNCTION slow() RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN
+             PERFORM pg_sleep(current_setting('app.seconds')::int); RETURN 1; END $$;
+         SET app.seconds = 0; PREPARE p AS SELECT * FROM t WHERE id = slow()",
+    );
+    s.run("EXECUTE p").run("EXECUTE p");
+    s.run("SET app.seconds = 100; SET query_cache.explain = on; SET statement_timeout = '2s'");
+    let plan = s.rows("EXPLAIN EXECUTE p").to_string();
+    assert!(plan.contains("Status: unknown"), "{plan}");
+    s.assert_error("SELECT pg_sleep(100)", "57014");
+
+    let (pid, mut other) = (
+        s.run("SET statement_timeout = '90s'").pid(),
+        server.session(),
+    );
+    let pending = s.spawn("EXPLAIN EXECUTE p");
+    other.wait_for(&format!(
+        "SELECT wait_event IS NOT DISTINCT FROM 'PgSleep' FROM pg_stat_activity WHERE pid = {pid}"
+    ));
+    other.run(&format!("SELECT pg_cancel_backend({pid})"));
+    let (_, result) = pending.try_finish();
+    assert_eq!(result.unwrap_err().code().unwrap().code(), "57014");
+}

@@ -1,8 +1,9 @@
 //! Keeps time that only the cache spends from counting towards the session's timeouts.
 
 use std::ffi::c_int;
+use std::panic::AssertUnwindSafe;
 
-use pgrx::{check_for_interrupts, pg_sys};
+use pgrx::{PgSqlErrorCode, PgTryBuilder, check_for_interrupts, pg_sys};
 
 use crate::pg::compat::TIMEOUTS;
 use crate::pg::compat::raw;
@@ -34,17 +35,32 @@ impl Suspended {
     }
 }
 
-/// Runs `work` with a `statement_timeout` of its own, and then lets the statement's go on.
-pub fn with_own_timeout<T>(work: impl FnOnce() -> T) -> T {
-    let suspended = Suspended::new();
-    // SAFETY: reads a setting. The timeout was active before, and `suspended` sets it again.
-    unsafe {
-        let (id, length) = (TIMEOUTS[0], i64::from(pg_sys::StatementTimeout) * 1000);
-        if length > 0 && suspended.0.iter().any(|it| it.0 == id) {
-            raw::enable_timeout_at(id, pg_sys::GetCurrentTimestamp() + length);
-        }
+/// Runs `work` with a `statement_timeout` of its own, and then lets the statement's go on. `None`
+/// if it takes longer. `work` must clean up after an error, as a subtransaction does.
+pub fn with_own_timeout<T>(work: impl FnOnce() -> Option<T>) -> Option<T> {
+    let (suspended, id) = (Suspended::new(), TIMEOUTS[0]);
+    // SAFETY: reads the clock and a setting.
+    let (now, length) = unsafe { (|| pg_sys::GetCurrentTimestamp(), pg_sys::StatementTimeout) };
+    if length == 0 || suspended.0.iter().all(|it| it.0 != id) {
+        return work();
     }
-    work()
+    let deadline = now() + i64::from(length) * 1000;
+    PgTryBuilder::new(AssertUnwindSafe(|| {
+        // SAFETY: the timeout was active before, and `suspended` sets it again.
+        unsafe { raw::enable_timeout_at(id, deadline) };
+        let result = work();
+        // SAFETY: as above.
+        unsafe { raw::disable_timeout(id, true) };
+        check_for_interrupts!();
+        result
+    }))
+    .catch_when(PgSqlErrorCode::ERRCODE_QUERY_CANCELED, |error| {
+        match now() >= deadline {
+            true => None,
+            false => error.rethrow(),
+        }
+    })
+    .execute()
 }
 
 impl Drop for Suspended {
