@@ -40,7 +40,13 @@ pub fn data_type(oid: Oid, found: &Type) -> Inputs {
         Some(function) if !function.is_public => Inputs::UNCASTABLE,
         _ => or(Inputs::UNCASTABLE)(cast),
     };
-    let comparisons = catalog::comparison_functions(oid);
+    let mut comparisons = catalog::comparison_functions(oid);
+    for function in catalog::containment_functions(oid) {
+        if catalog::function(function).is_some_and(|it| !it.is_public) {
+            inputs |= Inputs::UNCOMPARABLE;
+        }
+        comparisons.push(function);
+    }
     // Even a built-in type can be given a default operator class.
     if !comparisons.is_empty() {
         inputs |= Inputs::CODE;

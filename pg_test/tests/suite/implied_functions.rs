@@ -141,3 +141,42 @@ fn the_operators_and_subscripts_of_contrib_types_hit() {
         }
     });
 }
+
+#[test]
+fn an_operator_that_the_planner_takes_from_the_same_family_counts() {
+    let (_server, mut s) = start();
+    s.run(
+        "CREATE FUNCTION eq(int8, int8) RETURNS bool IMMUTABLE STRICT PARALLEL SAFE LANGUAGE internal AS 'int8eq';
+         CREATE FUNCTION le(int8, int8) RETURNS bool IMMUTABLE RETURN $1 <= $2;
+         CREATE OPERATOR =# (FUNCTION = eq, LEFTARG = int8, RIGHTARG = int8);
+         CREATE OPERATOR <=# (FUNCTION = le, LEFTARG = int8, RIGHTARG = int8);
+         CREATE OPERATOR CLASS own FOR TYPE int8 USING btree AS OPERATOR 2 <=#, OPERATOR 3 =#, FUNCTION 1 btint8cmp(int8, int8)",
+    );
+    let sql =
+        "SELECT id FROM (SELECT id, row_number() OVER (ORDER BY id) n FROM t) s WHERE n =# 1::int8";
+    assert_eq!(s.assert_cached(sql), "1");
+    s.run("CREATE OR REPLACE FUNCTION le(int8, int8) RETURNS bool STABLE RETURN $1 <= $2 AND current_user <> ''");
+    s.assert_bypass(sql, "le");
+}
+
+#[test]
+fn the_negator_of_an_operator_of_a_ranges_class_counts() {
+    let (_server, mut s) = start();
+    s.run(
+        "CREATE FUNCTION ge(int, int) RETURNS bool IMMUTABLE STRICT PARALLEL SAFE LANGUAGE internal AS 'int4ge';
+         CREATE OPERATOR >=# (FUNCTION = ge, LEFTARG = int, RIGHTARG = int);
+         CREATE OPERATOR CLASS own FOR TYPE int USING btree AS OPERATOR 3 =, OPERATOR 4 >=#, FUNCTION 1 btint4cmp(int, int);
+         CREATE TYPE span AS RANGE (SUBTYPE = int, SUBTYPE_OPCLASS = own)",
+    );
+    let sql = "SELECT NOT (v <@ '[15,)'::span) FROM t";
+    s.assert_cached(sql);
+    s.run("REVOKE EXECUTE ON FUNCTION ge FROM public")
+        .assert_bypass(sql, "type span");
+    s.run("GRANT EXECUTE ON FUNCTION ge TO public")
+        .assert_cached(sql);
+    s.run(
+        "CREATE FUNCTION lt(int, int) RETURNS bool STABLE RETURN $1 < $2 AND current_user <> '';
+         CREATE OPERATOR <# (FUNCTION = lt, LEFTARG = int, RIGHTARG = int, NEGATOR = >=#)",
+    );
+    s.assert_bypass(sql, "type span");
+}

@@ -5,6 +5,7 @@ use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, SysCacheIdentifier as Cache};
 
+use super::operators::functions_of_family;
 use crate::pg::{Oid, is_builtin};
 
 /// What comparing two values of a type calls where no operator is named, as in `GREATEST` or in an
@@ -34,35 +35,35 @@ pub fn comparison_functions(data_type: Oid) -> Vec<Oid> {
             }
         }
     }
-    if let Some(range) = super::Row::find(Cache::RANGETYPE, data_type) {
-        // rngsubopc and rngcanonical, which pgrx has no struct for.
-        let [class, canonical] = [5, 6].map(|it| range.column(it).map_or(0, Datum::value) as Oid);
-        if !is_builtin(class) {
-            // SAFETY: catalog look-ups, of a class that the range depends on.
-            let (family, input) = unsafe {
-                (
-                    pg_sys::get_opclass_family(class.into()),
-                    pg_sys::get_opclass_input_type(class.into()),
-                )
-            };
-            functions.extend(support_functions(family, [input, input]));
-            // From 17 on, the planner turns containment in a constant range into these.
-            functions.extend((1..=pg_sys::BTMaxStrategyNumber).map(|strategy| {
-                // SAFETY: catalog look-ups, which give zero for a member that is missing.
-                unsafe {
-                    pg_sys::get_opcode(pg_sys::get_opfamily_member(
-                        family,
-                        input,
-                        input,
-                        strategy as i16,
-                    ))
-                }
-                .to_u32()
-            }));
-        }
-        functions.extend((!is_builtin(canonical)).then_some(canonical));
+    let (family, canonical) = range_parts(data_type);
+    if let Some((family, input)) = family {
+        functions.extend(support_functions(family, [input, input]));
     }
+    functions.extend((!is_builtin(canonical)).then_some(canonical));
     functions
+}
+
+/// What the planner may call, from 17 on, to test containment in a constant range of this type.
+pub fn containment_functions(data_type: Oid) -> Vec<Oid> {
+    let (family, _) = range_parts(data_type);
+    family.map_or(Vec::new(), |(it, _)| functions_of_family(it.to_u32()))
+}
+
+/// Of a range: the family and input type of its class, if that is a user's, and its canonical function.
+fn range_parts(data_type: Oid) -> (Option<(pg_sys::Oid, pg_sys::Oid)>, Oid) {
+    let Some(range) = super::Row::find(Cache::RANGETYPE, data_type) else {
+        return (None, 0);
+    };
+    // rngsubopc and rngcanonical, which pgrx has no struct for.
+    let [class, canonical] = [5, 6].map(|it| range.column(it).map_or(0, Datum::value) as Oid);
+    // SAFETY: catalog look-ups, of a class that the range depends on.
+    let family = (!is_builtin(class)).then(|| unsafe {
+        (
+            pg_sys::get_opclass_family(class.into()),
+            pg_sys::get_opclass_input_type(class.into()),
+        )
+    });
+    (family, canonical)
 }
 
 /// What a sort or a join may call in place of an operator that `function` implements.

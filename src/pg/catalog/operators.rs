@@ -54,6 +54,31 @@ fn members(cache: Cache::Type, key: Oid) -> Vec<FormData_pg_amop> {
     }
 }
 
+/// The operators that users have put in the B-tree families of this one.
+pub fn added_siblings(operator: Oid) -> Vec<Oid> {
+    (memberships(operator).into_iter())
+        .filter(|it| it.amopmethod == pg_sys::BTREE_AM_OID)
+        .flat_map(|it| members(Cache::AMOPSTRATEGY, it.amopfamily.to_u32()))
+        .map(|it| it.amopopr.to_u32())
+        .filter(|&it| !is_builtin(it))
+        .collect()
+}
+
+/// The functions of a family's operators, and of all that the planner may swap those for.
+pub(super) fn functions_of_family(family: Oid) -> Vec<Oid> {
+    let found = members(Cache::AMOPSTRATEGY, family).into_iter();
+    let mut pending = Vec::from_iter(found.map(|it| it.amopopr.to_u32()));
+    let (mut seen, mut functions) = (Vec::new(), Vec::new());
+    while let Some(oid) = pending.pop() {
+        if let Some(found) = operator(oid).filter(|_| !seen.contains(&oid)) {
+            seen.push(oid);
+            functions.push(found.function);
+            pending.extend([found.commutator, found.negator]);
+        }
+    }
+    functions
+}
+
 /// Whether the operator is in a built-in B-tree family, which a sort prefers to any other.
 pub fn has_builtin_order(operator: Oid) -> bool {
     memberships(operator).iter().any(|member| {

@@ -140,6 +140,10 @@ impl Walk<'_> {
                 }
             }
             pending.extend([operator.commutator, operator.negator]);
+            // The planner derives these from equalities, predicates and the filters of windows.
+            if is_users {
+                pending.extend(catalog::added_siblings(oid));
+            }
         }
         Ok(())
     }
