@@ -7,11 +7,12 @@ use super::context::{CONTEXT, Watch};
 use crate::pg::bodies::{Compiled, Statement};
 use crate::pg::caught::Errors;
 use crate::pg::patches::comm_methods::Listener;
+use crate::pg::patches::object_access::Calls;
 use crate::pg::patches::plpgsql_plugin::Plugin;
 use crate::pg::wait::Process;
 use crate::pg::{Oid, invalidation, transaction};
-use crate::query::Inputs;
 use crate::query::bodies::{self, Environment, Findings, Observed, Runs, history};
+use crate::query::{Inputs, require_guarded};
 use crate::reason::{Cause, Reason};
 use crate::shared::workers;
 
@@ -23,6 +24,8 @@ pub struct Seen {
     /// Whether any function's body ran.
     pub has_run: bool,
     has_run_plpgsql: bool,
+    /// The built-ins that were called. Only the outermost watch lists them.
+    calls: Vec<Oid>,
     /// Whether every event of PL/pgSQL was heard.
     pub is_complete: bool,
 }
@@ -65,6 +68,10 @@ impl Seen {
     #[inline]
     pub fn check(self, inputs: Inputs, functions: &[Oid]) -> Result<Findings, Reason> {
         self.effect.map_or(Ok(()), Err)?;
+        // With a body, the role is in the key.
+        if !inputs.contains(Inputs::BODY) {
+            require_guarded(&self.calls, functions)?;
+        }
         let mut found = self.found;
         // The only bodies are then those of built-in functions, which have been reviewed.
         if !(inputs | found.inputs).contains(Inputs::BODY) {
@@ -96,6 +103,7 @@ struct Listeners {
     notices: Listener,
     errors: Errors,
     plugin: Plugin,
+    calls: Option<Calls>,
 }
 
 impl Listeners {
@@ -116,11 +124,13 @@ impl Listeners {
             notices: Listener::start(),
             errors: Errors::listen(),
             plugin: Plugin::start(on_call, on_statement),
+            calls: outer.is_none().then(Calls::list),
         }
     }
 
     #[inline(never)]
     fn conclude(&self) -> Seen {
+        let calls = self.calls.as_ref().map(Calls::take).unwrap_or_default();
         let has_run = self.watch.observed.borrow().is_some();
         let report = workers::report_to(Process::me());
         if report.is_made.load(SeqCst) {
@@ -135,6 +145,7 @@ impl Listeners {
             found,
             has_run,
             has_run_plpgsql,
+            calls,
             is_complete: self.plugin.is_in_place(),
         }
     }
@@ -221,14 +232,24 @@ pub fn run_for(leader: Process, run: impl FnOnce()) {
             effect,
             found,
             is_complete,
+            calls,
             ..
         },
     ) = run_nested(run);
     let has_room = found.objects.iter().all(|&object| report.add(object));
     let table = effect.as_ref().and_then(Reason::relation);
     report.table.fetch_max(table.unwrap_or(0), SeqCst);
-    report.inputs.fetch_or(found.inputs.bits(), SeqCst);
-    let is_clean = effect.is_none() && found.refusal.is_none() && is_complete;
+    let is_public = require_guarded(&calls, &[]).is_ok();
+    // The leader heeds a refusal only of what may be a body.
+    let refused = if is_public {
+        Inputs::empty()
+    } else {
+        Inputs::BODY
+    };
+    report
+        .inputs
+        .fetch_or((found.inputs | refused).bits(), SeqCst);
+    let is_clean = effect.is_none() && found.refusal.is_none() && is_complete && is_public;
     report.is_refused.fetch_or(!is_clean || !has_room, SeqCst);
     report.is_made.store(true, SeqCst);
 }

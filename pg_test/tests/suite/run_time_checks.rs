@@ -272,7 +272,8 @@ fn a_call_that_the_planner_derives_needs_its_privilege_too() {
     s.run(
         "CREATE ROLE ann IN ROLE pg_read_all_data; SET enable_seqscan = off; SET enable_bitmapscan = off;
          CREATE TABLE s (x text COLLATE \"C\" PRIMARY KEY, a inet UNIQUE, b bool UNIQUE);
-         INSERT INTO s VALUES ('ab', '10.0.0.1', true)",
+         INSERT INTO s VALUES ('ab', '10.0.0.1', true);
+         CREATE TABLE b AS SELECT 10::int8 AS n; CREATE INDEX ON b (n) WHERE n > 5",
     );
     let ranked =
         "SELECT id FROM (SELECT id, row_number() OVER (ORDER BY id) n FROM t) r WHERE n = 1";
@@ -281,6 +282,7 @@ fn a_call_that_the_planner_derives_needs_its_privilege_too() {
         ("network_gt", "SELECT b FROM s WHERE a << '10.0.0.0/30'"),
         ("booleq", "SELECT x FROM s WHERE b"),
         ("int84le", ranked),
+        ("int4lt", "SELECT n FROM b WHERE n = 10"),
     ];
     each(&cases, |(function, sql)| {
         s.run("RESET ROLE").assert_cached(sql);

@@ -12,10 +12,9 @@ use crate::cache::report::status::Status;
 use crate::cache::{admission, catalog, nested, sharing, watch};
 use crate::pg::executor::portal::Portal;
 use crate::pg::executor::{self, Executor, Next, Start};
-use crate::pg::patches::object_access;
 use crate::pg::plan::Annotation;
 use crate::pg::{self, pause};
-use crate::query::{self, GateData, HintOptions, PlanData, Statement};
+use crate::query::{GateData, HintOptions, PlanData, Statement};
 use crate::reason::{Cause, Reason};
 use crate::{regions, shared};
 
@@ -170,11 +169,8 @@ fn start_hit(execution: &Execution, statement: &Statement, valid: Valid, next: S
 fn start_miss(execution: &Execution, statement: &Statement, missed: Missed, next: Start) -> Next {
     let (executor, plan, started) = (execution.executor, missed.plan, pg::now_us());
     executor.set_plan(plan);
-    let start = || object_access::list_calls(|| next.call(executor));
-    let (calls, seen) = watch::run(statement.inputs, start);
-    let guarded = &statement.guarded_functions;
-    let found = (seen.check(statement.inputs, guarded))
-        .and_then(|found| query::require_guarded(&calls, guarded).map(|()| found));
+    let ((), seen) = watch::run(statement.inputs, || next.call(executor));
+    let found = seen.check(statement.inputs, &statement.guarded_functions);
     match Miss::new(execution, statement, missed, found, started) {
         Ok(miss) => {
             let status = Status::unstored(Cause::Unfinished, None);

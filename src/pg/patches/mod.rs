@@ -9,7 +9,7 @@
 //! | [`track_counts`] | That setting's assign hook | The life of the server |
 //! | [`comm_methods`] | `PqCommMethods` | While a miss is planned or run |
 //! | [`plpgsql_plugin`] | PL/pgSQL's plugin pointer | The same |
-//! | [`object_access`] | `object_access_hook` | While a bound hit is open, a miss starts, or a body is analysed |
+//! | [`object_access`] | `object_access_hook` | During a miss, or while a bound hit is open or a body is analysed |
 //! | [`permission_hook`] | `ExecutorCheckPerms_hook` | One check of privileges |
 //! | [`top_node`] | A plan's top node | One fetch of a hit |
 //! | [`trigger_conditions`] | A statement's copy of the triggers | That statement |

@@ -1,6 +1,6 @@
 //! Notices calls of functions that no statement makes: a fast-path call, or the check of a domain
 //! as a parameter is bound. They can change a setting between Bind and Execute. It also lists the
-//! functions that a plan starts with, which the planner may have put in the place of others.
+//! built-ins that a miss calls, which the planner may have derived from others.
 //!
 //! **Why.** Only `object_access_hook` hears of them. Every statement would pay for a hook that
 //! stayed, so ours is there only while a portal, a list or a [`Ban`] needs it.
@@ -14,7 +14,7 @@ use std::ffi::{c_int, c_void};
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, ObjectAccessType, object_access_hook_type};
 
-use crate::pg::{Local, Oid};
+use crate::pg::{Local, Oid, is_builtin};
 
 static NEXT: Local<Cell<object_access_hook_type>> = Local::new(Cell::new(None));
 /// How many need the hook. One that could not take it out stays counted.
@@ -46,8 +46,11 @@ unsafe extern "C-unwind" fn on_access(
         HEARD.set(HEARD.get() + 1);
     }
     if access == ObjectAccessType::OAT_FUNCTION_EXECUTE {
-        if let Some(listed) = &mut *LISTED.borrow_mut() {
-            listed.push(object.to_u32());
+        if let Some(listed) = &mut *LISTED.borrow_mut()
+            && is_builtin(object.to_u32())
+            && let Err(place) = listed.binary_search(&object.to_u32())
+        {
+            listed.insert(place, object.to_u32());
         }
         match IS_BANNED.get() {
             true => refuse(),
@@ -71,20 +74,29 @@ pub fn heard() -> u64 {
     HEARD.get()
 }
 
-/// The functions for which `work` had the privilege to execute them checked, sorted.
-pub fn list_calls(work: impl FnOnce()) -> Vec<Oid> {
-    struct Outer(Option<Vec<Oid>>);
-    impl Drop for Outer {
-        fn drop(&mut self) {
-            LISTED.replace(self.0.take());
+/// Lists the built-ins whose privileges are checked, until it is dropped.
+pub struct Calls {
+    outer: Option<Vec<Oid>>,
+    _listener: Listener,
+}
+
+impl Calls {
+    pub fn list() -> Calls {
+        Calls {
+            outer: LISTED.replace(Some(Vec::new())),
+            _listener: Listener::start(),
         }
     }
-    let _restore = (Outer(LISTED.replace(Some(Vec::new()))), Listener::start());
-    work();
-    let mut listed = LISTED.take().unwrap_or_default();
-    listed.sort_unstable();
-    listed.dedup();
-    listed
+
+    pub fn take(&self) -> Vec<Oid> {
+        LISTED.take().unwrap_or_default()
+    }
+}
+
+impl Drop for Calls {
+    fn drop(&mut self) {
+        LISTED.replace(self.outer.take());
+    }
 }
 
 /// Listens until it is dropped.
