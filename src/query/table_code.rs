@@ -10,7 +10,7 @@ use super::walker::{self, Item, Stop};
 use crate::pg::catalog::{self, Kind};
 use crate::pg::plan::locks::PlannedTable;
 use crate::pg::plan::{Plan, nodes};
-use crate::pg::{Expression, Local, Oid, is_builtin};
+use crate::pg::{Expression, Local, Oid};
 use crate::reason::{Cause, Reason};
 
 #[derive(Clone, Copy)]
@@ -75,9 +75,7 @@ fn of(table: Oid) -> Code {
 
 /// Whether simplifying it may read a body, or check a privilege that some role lacks.
 fn has_code(expression: Expression) -> bool {
-    let is_plain = |oid| {
-        catalog::function(oid).is_some_and(|it| it.is_public && (it.is_compiled || is_builtin(oid)))
-    };
+    let is_plain = |oid| catalog::function(oid).is_some_and(|it| it.is_public && it.is_compiled);
     let walked = walker::for_each(expression, |item| match item {
         Item::Function { oid, .. } if !is_plain(oid) => Err(Stop),
         Item::Ineligible(_) => Err(Stop),

@@ -297,3 +297,16 @@ fn a_call_that_the_planner_derives_needs_its_privilege_too() {
         s.assert_cached(sql);
     });
 }
+
+#[test]
+fn a_built_in_that_an_index_inlines_needs_its_privilege() {
+    let (server, mut s) = start();
+    s.run(ROLES).run(
+        "CREATE INDEX ON t (id) WHERE v::text > lpad('a', 3);
+         REVOKE EXECUTE ON FUNCTION lpad(text, int, text) FROM public",
+    );
+    let sql = "SELECT v FROM t WHERE id = 2";
+    // The first run folds the predicate, and is not stored.
+    s.run(sql).assert_cached(sql);
+    session_as(&server, "ann").assert_error(sql, DENIED);
+}
