@@ -196,6 +196,9 @@ impl Selection {
                             number,
                         ));
                     }
+                    _ if Setting(setting).name() == b"TimeZone" => {
+                        selection.texts.push(zone_name())
+                    }
                     _ => selection
                         .texts
                         .push((*setting.cast::<pg_sys::config_string>()).variable.cast()),
@@ -228,6 +231,20 @@ impl Selection {
         }
         key.push(0);
     }
+}
+
+/// Where the name of the session's zone is. The text of the setting will not do: an interval in it
+/// was read under the `IntervalStyle` of its `SET`.
+fn zone_name() -> *const *const c_char {
+    // SAFETY: there is a zone from before any library is loaded.
+    unsafe {
+        let zone = pg_sys::session_timezone;
+        assert!(
+            pg_sys::pg_get_timezone_name(zone) == zone.cast_const().cast(),
+            "this server lays out time zones in a way that pg_query_cache cannot read"
+        );
+    }
+    (&raw const pg_sys::session_timezone).cast()
 }
 
 /// Appends what `current_setting(name)` returns. False if not every role may read it.

@@ -242,3 +242,17 @@ fn planner_settings_that_reorder_rows_split_entries() {
         by_heap
     );
 }
+
+#[test]
+fn one_text_for_two_time_zones_gives_two_entries() {
+    let (server, mut s) = start();
+    let zone = "SET timezone = 'interval ''-1 hour 30 minutes'''";
+    let sql = "SELECT '2020-01-01 00:00+0'::timestamptz::text FROM t WHERE id = 1";
+    assert_eq!(s.run(zone).assert_cached(sql), "2019-12-31 23:30:00-00:30");
+    let mut other = server.session();
+    other
+        .run("SET intervalstyle = sql_standard")
+        .run(zone)
+        .run("RESET intervalstyle");
+    assert_eq!(other.assert_cached(sql), "2019-12-31 22:30:00-01:30");
+}
