@@ -34,7 +34,7 @@ pub fn function(oid: Oid, function: &Function) -> Result<Inputs, Reason> {
     };
     let is_trusted = || function_policy::of(oid) == FunctionPolicy::Trusted;
     let inputs = match (reviewed, &function.code) {
-        (Some(inputs), Code::Internal) => inputs | text_search(&function.source)?,
+        (Some(inputs), Code::Internal) => inputs | plugged_in(&function.source)?,
         (Some(inputs), _) => inputs,
         (None, Code::Library(library)) if is_trusted() => libraries::with_any_setting(library),
         (None, _) if is_trusted() => Inputs::empty(),
@@ -128,18 +128,26 @@ fn builtin_in_sql(oid: Oid, function: &Function) -> Result<Inputs, Reason> {
 const SEARCH_TEXT: &str =
     "*_byid *_byid_opt *to_tsvector *to_tsquery ts_headline* ts_lexize ts_match_tq ts_match_tt";
 
-/// Which parser and dictionaries a built-in calls can depend on a value, so all of them count. Their
-/// declarations say nothing, as no query calls them by name.
-fn text_search(symbol: &[u8]) -> Result<Inputs, Reason> {
-    if !extensions::lists(SEARCH_TEXT, symbol) {
-        return Ok(Inputs::empty());
-    }
-    if let Some(name) = catalog::ambiguous_thesaurus() {
-        return Err(Cause::TypeFunction.of(format!("thesaurus {name}")));
-    }
-    let functions = catalog::text_search_functions().into_iter();
+/// By C symbol: those that look up a conversion between encodings.
+const CONVERT: &str = "pg_convert pg_convert_from pg_convert_to";
+
+/// Which parser, dictionaries or conversion a built-in calls can depend on a value, so all of them
+/// count. Their declarations say nothing, as no query calls them by name.
+fn plugged_in(symbol: &[u8]) -> Result<Inputs, Reason> {
+    let functions = if extensions::lists(SEARCH_TEXT, symbol) {
+        if let Some(name) = catalog::ambiguous_thesaurus() {
+            return Err(Cause::TypeFunction.of(format!("thesaurus {name}")));
+        }
+        catalog::text_search_functions()
+    } else if extensions::lists(CONVERT, symbol) {
+        catalog::conversion_functions()
+    } else {
+        Vec::new()
+    };
     let mut inputs = Inputs::empty();
-    for function in functions.filter_map(catalog::function) {
+    for oid in functions {
+        let function = catalog::function(oid).ok_or(Cause::Unreviewed)?;
+        require_allowed(oid, &function)?;
         if let Code::Library(library) = &function.code
             && matches!(
                 extensions::verdict(library, &function.source),

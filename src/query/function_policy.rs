@@ -90,4 +90,13 @@ pub(super) fn before_change(oid: Oid, policy: FunctionPolicy) {
         }
     }
     labels::announce_function(oid);
+    // No entry lists these, so act as for a built-in, which every entry may depend on.
+    let plugged_in = [
+        catalog::added_support_functions,
+        catalog::text_search_functions,
+        catalog::conversion_functions,
+    ];
+    if plugged_in.iter().any(|list| list().contains(&oid)) {
+        labels::announce_function(pgrx::pg_sys::F_BOOLIN);
+    }
 }

@@ -5,6 +5,7 @@ use std::cell::RefCell;
 
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
+use super::compiled::require_allowed;
 use super::facts::Generation;
 use super::walker::{self, Item, Stop};
 use crate::pg::catalog::{self, Kind};
@@ -65,8 +66,12 @@ fn of(table: Oid) -> Code {
             elsewhere: catalog::derived_expressions(table)
                 .into_iter()
                 .any(has_code),
-            in_operator_classes: (catalog::support_functions_of_table(table).into_iter())
-                .any(|oid| catalog::function(oid).is_none_or(|it| !it.is_compiled)),
+            in_operator_classes: (catalog::support_functions_of_table(table).into_iter()).any(
+                |oid| {
+                    catalog::function(oid)
+                        .is_none_or(|it| !it.is_compiled || require_allowed(oid, &it).is_err())
+                },
+            ),
         };
         KNOWN.borrow_mut().insert(table, code);
         code

@@ -248,3 +248,33 @@ fn a_policy_goes_with_its_function_and_with_the_extension() {
     s.run("CREATE EXTENSION pg_query_cache")
         .assert_cached("SELECT md5('')");
 }
+
+#[test]
+fn never_reaches_the_functions_that_are_plugged_into_postgresql() {
+    let (_server, mut s) = start();
+    s.run(
+        "CREATE FUNCTION lex(internal, internal, internal, internal) RETURNS internal LANGUAGE internal AS 'dsimple_lexize';
+         CREATE FUNCTION init(internal) RETURNS internal LANGUAGE internal AS 'dsimple_init';
+         CREATE TEXT SEARCH TEMPLATE own (INIT = init, LEXIZE = lex); CREATE TEXT SEARCH DICTIONARY own (TEMPLATE = own);
+         CREATE FUNCTION cmp(int, int) RETURNS int LANGUAGE internal AS 'btint4cmp';
+         CREATE OPERATOR CLASS own FOR TYPE int USING btree AS OPERATOR 3 =, FUNCTION 1 cmp(int, int);
+         CREATE TABLE indexed AS TABLE t; CREATE INDEX ON indexed (v own);
+         CREATE FUNCTION conv(int, int, cstring, internal, int, bool) RETURNS int STRICT
+             LANGUAGE c AS 'utf8_and_iso8859_1', 'utf8_to_iso8859_1';
+         CREATE DEFAULT CONVERSION own FOR 'UTF8' TO 'LATIN1' FROM conv",
+    );
+    let cases = [
+        ("init", "SELECT ts_lexize('own', v::text) FROM t"),
+        ("lex", "SELECT ts_lexize('own', id::text) FROM t"),
+        ("cmp", "SELECT id FROM indexed WHERE v = 10"),
+        ("conv", "SELECT convert('a', 'UTF8', 'LATIN1') FROM t"),
+    ];
+    each(&cases, |(function, sql)| {
+        let set = |policy| {
+            format!("SELECT query_cache.set_function_policy('{function}'::regproc, '{policy}')")
+        };
+        s.assert_cached(sql);
+        s.run(&set("never")).assert_bypass(sql, "");
+        s.run(&set("auto")).warm(sql);
+    });
+}

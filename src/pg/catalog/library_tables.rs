@@ -35,13 +35,24 @@ pub fn is_open_to_all(table: Oid) -> bool {
     }
 }
 
-/// A function of each text search parser and dictionary template that is not built in.
+/// The functions of text search parsers and dictionary templates that are not built in.
 pub fn text_search_functions() -> Vec<Oid> {
     let mut functions = Vec::new();
-    // In pg_ts_parser and pg_ts_template, the fifth column is the one that is given the text.
+    // In pg_ts_parser and pg_ts_template, they are all the columns after the third.
     for catalog in [3601, 3764] {
-        relation::scan_catalog(catalog, |row| functions.push(row[4].value() as Oid));
+        relation::scan_catalog(catalog, |row| {
+            functions.extend(row[3..].iter().map(|it| it.value() as Oid));
+        });
     }
+    functions.retain(|&function| !is_builtin(function));
+    functions
+}
+
+/// The functions of conversions between encodings that are not built in.
+pub fn conversion_functions() -> Vec<Oid> {
+    let mut functions = Vec::new();
+    // pg_conversion.conproc.
+    relation::scan_catalog(2607, |row| functions.push(row[6].value() as Oid));
     functions.retain(|&function| !is_builtin(function));
     functions
 }
