@@ -94,7 +94,8 @@ pub fn run_planner(
     });
     let has_table_code = table_code::was_planned(&locks.take_tables(), plan);
     let locked = Packed::pack(locks.finish(plan, &analysis.relations));
-    let may_skip_planner = matches!(has_table_code, Ok(false));
+    let may_skip_planner = matches!(has_table_code, Ok(false))
+        && !analysis.relations.iter().copied().any(locks::reads_bounds);
     let verdict = has_table_code.and_then(|has_table_code| {
         if has_table_code {
             // Without a body in the query, `check` takes whatever ran for a built-in's.

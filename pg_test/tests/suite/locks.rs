@@ -158,3 +158,24 @@ fn an_entry_of_a_generic_plan_does_not_hide_the_error_of_a_custom_one() {
     assert_eq!(wire.extended(sql, &["1"], &[]).text(), "NULL");
     assert_eq!(wire.status(), "hit");
 }
+
+#[test]
+fn a_new_sessions_hit_on_a_partition_locks_the_parent_that_its_planner_would() {
+    let (server, mut s) = start();
+    s.run(SETUP);
+    each(
+        &[("e1", "partition"), ("e11", "on")],
+        |(table, exclusion)| {
+            let sql = format!("SELECT v FROM {table} WHERE v = 1");
+            let set = format!("SET constraint_exclusion = {exclusion}");
+            s.run(&set).assert_cached(&sql);
+            let [ours, theirs] = ["on", "off"].map(|mode| {
+                let mut wire = server.wire();
+                wire.run(&format!("SET query_cache.mode = {mode}; {set}"));
+                locks_after(&mut wire, |wire| _ = wire.query(&sql).ok())
+            });
+            assert!(theirs.0.contains("e|AccessShareLock"), "{}", theirs.0);
+            assert_eq!(ours, (theirs.0, "hit".into()));
+        },
+    );
+}

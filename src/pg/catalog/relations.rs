@@ -23,6 +23,8 @@ pub struct Relation {
     pub is_temporary: bool,
     pub is_heap: bool,
     pub has_children: bool,
+    pub is_partition: bool,
+    pub is_populated: bool,
     /// The number of the file that holds its rows.
     pub file: Oid,
     pub(super) columns: i16,
@@ -53,6 +55,8 @@ pub fn relation(oid: Oid) -> Option<Relation> {
         is_temporary: form.relpersistence as u8 == b't',
         is_heap: form.relam == pg_sys::HEAP_TABLE_AM_OID,
         has_children: form.relhassubclass,
+        is_partition: form.relispartition,
+        is_populated: form.relispopulated,
         file: form.relfilenode.to_u32(),
         columns: form.relnatts,
     })

@@ -66,6 +66,15 @@ impl PlannerLocks {
     }
 }
 
+/// Whether the planner reads the bounds of a table that a query names. It then locks the tables
+/// above it, unless the session has read them before, so no list can say what it would lock.
+pub fn reads_bounds(named: Oid) -> bool {
+    // SAFETY: reads a setting.
+    let excludes = unsafe { pg_sys::constraint_exclusion } as u32 == CONSTRAINT_EXCLUSION_ON;
+    catalog::relation(named)
+        .is_some_and(|it| it.is_partition && (excludes || it.kind == catalog::Kind::Partitioned))
+}
+
 /// Takes the recorded locks again. False if invalidation messages arrived meanwhile, so that the
 /// planner might now take others.
 pub fn take(locks: impl Iterator<Item = Oid>) -> bool {
