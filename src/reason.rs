@@ -75,6 +75,7 @@ causes! {
     System "system_table" "{} is a system table or view",
     Sequence "sequence" "{} is a sequence",
     AccessMethod "access_method" "{} uses a table access method other than heap",
+    Unpopulated "unpopulated" "materialized view {} has not been populated",
     Approximate "approximate_index" "{} has an index whose answers may be approximate",
     Detaching "detaching" "a partition of {} is being detached",
     HiddenRead "hidden_read" "a function that is declared IMMUTABLE read table {}",

@@ -15,6 +15,8 @@ pub fn check(oid: Oid) -> Result<catalog::Relation, Reason> {
         Kind::Other => Cause::System,
         _ if relation.is_temporary => Cause::Temporary,
         Kind::Stored if !relation.is_heap => Cause::AccessMethod,
+        // Reading it fails, but only under a plan that does not fold the scan away.
+        _ if !relation.is_populated => Cause::Unpopulated,
         _ if policy::of(oid) == Policy::Never => Cause::Never,
         _ => return Ok(relation),
     };

@@ -156,3 +156,14 @@ fn a_temporary_child_of_an_ordinary_table_stays_private() {
         assert_eq!(s.assert_computed(SUM), "100");
     }
 }
+
+#[test]
+fn a_materialized_view_without_data_bypasses_even_where_it_is_not_scanned() {
+    let (_server, mut s) = start();
+    let sql = "SELECT count(*) FROM later WHERE 0 = 1";
+    s.run("CREATE MATERIALIZED VIEW later AS TABLE t")
+        .assert_cached(sql);
+    s.run("REFRESH MATERIALIZED VIEW later WITH NO DATA")
+        .assert_bypass(sql, "not been populated");
+    s.run("REFRESH MATERIALIZED VIEW later").assert_cached(sql);
+}
