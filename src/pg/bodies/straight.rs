@@ -69,6 +69,8 @@ unsafe fn is_chain(node: *mut Node, depth: usize) -> bool {
             ),
             NodeTag::T_RelabelType => inner(it!(RelabelType).arg),
             NodeTag::T_CoerceViaIO => inner(it!(CoerceViaIO).arg),
+            // Planning its checks may fail, before or after a call under it would.
+            NodeTag::T_CoerceToDomain => list::is_a(it!(CoerceToDomain).arg, NodeTag::T_Param),
             _ => false,
         }
     }
