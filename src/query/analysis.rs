@@ -42,6 +42,7 @@ pub struct Analysis {
     /// The domains among its types, whose checks an input function would run.
     domains: Vec<Oid>,
     odd_type: Oid,
+    is_in_policies: bool,
     refusal: Option<Reason>,
 }
 
@@ -199,13 +200,22 @@ impl Analysis {
             self.settings.extend(name.iter().chain(&[0]));
         }
         if facts.inputs.contains(Inputs::CLOCK) {
-            self.clock = format!("{}()", facts.name);
+            self.reads_clock(format!("{}()", facts.name));
         }
         facts.not_immutable.clone().map_or(Ok(()), Err)?;
         self.merge(&facts)?;
         match facts.is_expanded {
             true => self.add(&bodies::of_call(oid, call)),
             false => Ok(()),
+        }
+    }
+
+    fn reads_clock(&mut self, how: String) {
+        self.clock = how;
+        self.inputs |= Inputs::CLOCK;
+        // Time takes away what such a policy allowed.
+        if self.is_in_policies {
+            self.inputs |= Inputs::ACCESS_BY_TABLES;
         }
     }
 
@@ -265,10 +275,14 @@ impl Analysis {
             Item::Session(SessionValue::Database) => Inputs::DATABASE,
             Item::Session(SessionValue::Schema) => Inputs::SCHEMA,
             Item::Session(SessionValue::Clock(keyword)) => {
-                self.clock = format!("{keyword}, like now(),");
-                Inputs::CLOCK
+                self.reads_clock(format!("{keyword}, like now(),"));
+                return Ok(());
             }
             Item::AccessByTables => Inputs::ACCESS_BY_TABLES,
+            Item::InPolicies(is_in) => {
+                self.is_in_policies = is_in;
+                return Ok(());
+            }
             Item::Ordered => Inputs::ORDERED,
             Item::Ineligible(cause) => return Err(cause.into()),
         };

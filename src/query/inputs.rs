@@ -27,7 +27,7 @@ bitflags::bitflags! {
         const UNPRINTABLE = 1 << 13;
         const UNPARSABLE = 1 << 14;
         const ORDERED = 1 << 16;
-        /// A policy reads tables, or a security-barrier view does, so old rows could mean old privileges.
+        /// A policy reads tables or the clock, or there is a security-barrier view, so old rows could mean old privileges.
         const ACCESS_BY_TABLES = 1 << 17;
         /// A domain's check calls a function that is written in SQL or PL/pgSQL, or has a constant
         /// that a setting can shape.

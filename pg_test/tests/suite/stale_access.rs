@@ -172,3 +172,22 @@ fn only_a_superuser_sets_the_limit() {
     s.run("CREATE ROLE alice; SET ROLE alice")
         .assert_error("SET query_cache.staleness_limit = '1d'", "42501");
 }
+
+#[test]
+fn a_policy_that_reads_the_clock_allows_no_staleness() {
+    let (_server, mut s) = start();
+    s.run(
+        "CREATE ROLE ann; CREATE TABLE offers AS SELECT timestamptz 'infinity' AS until; GRANT SELECT ON offers TO ann;
+         ALTER TABLE offers ENABLE ROW LEVEL SECURITY; CREATE POLICY p ON offers USING (until IS NOT NULL)",
+    );
+    s.run(ACCEPT_STALENESS);
+    s.run("SET ROLE ann")
+        .assert_cached("SELECT count(*) FROM offers WHERE until > now()");
+    each(&["now()", "current_timestamp"], |clock| {
+        s.run(&format!(
+            "RESET ROLE; ALTER POLICY p ON offers USING (until > {clock})"
+        ));
+        s.run("SET ROLE ann")
+            .assert_bypass("SELECT count(*) FROM offers", "now()");
+    });
+}

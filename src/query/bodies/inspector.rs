@@ -396,7 +396,7 @@ impl Inspector {
                 self.found.inputs |= Inputs::CODE;
                 Ok(())
             }
-            Item::AccessByTables | Item::Ordered => Ok(()),
+            Item::AccessByTables | Item::InPolicies(_) | Item::Ordered => Ok(()),
         }
     }
 }

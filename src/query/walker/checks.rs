@@ -270,7 +270,14 @@ impl Walk<'_> {
         }
         // SAFETY: it is a part of the tree.
         unsafe {
-            entry.fields(self)?;
+            let policies = entry.securityQuals.cast::<Node>();
+            if policies.is_null() {
+                entry.fields(self)?;
+            } else {
+                self.visit(Item::InPolicies(true))?;
+                entry.fields(self)?;
+                self.visit(Item::InPolicies(false))?;
+            }
             // The others are references to the join's inputs, which the parser uses in their place.
             list::items(entry.joinaliasvars)
                 .take(entry.joinmergedcols as usize)
@@ -278,7 +285,6 @@ impl Walk<'_> {
             if let Some(columns) = compat::virtual_columns(entry) {
                 self.list(columns)?;
             }
-            let policies = entry.securityQuals.cast::<Node>();
             if entry.security_barrier
                 || (!policies.is_null()
                     && pg_guard_ffi_boundary(|| compat::raw::checkExprHasSubLink(policies)))

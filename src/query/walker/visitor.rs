@@ -40,6 +40,8 @@ pub enum Item<'a> {
     /// Tables decide what the role may see: a row security policy reads others, or the query reads
     /// a security-barrier view.
     AccessByTables,
+    /// A table's row security policies begin, or end.
+    InPolicies(bool),
     Ordered,
     /// Something that no result can be cached for.
     Ineligible(Cause),
