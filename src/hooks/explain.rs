@@ -18,7 +18,8 @@ pub(super) fn with_section(explain: &Explain, run: impl FnOnce(*mut DestReceiver
     let forecast = || Forecast::of((explained.parse)(), outer.flatten());
     // Twice, as undoing a function's SET brings back the timeout that was in force inside.
     let forecast = || subtransaction::and_undo(|| without_lock_waits(forecast));
-    let forecast = with_own_timeout(|| without_lock_waits(forecast));
+    let forecast = || with_own_timeout(|| without_lock_waits(forecast));
+    let forecast = subtransaction::with_errors_caught(forecast);
     let unknown = || vec![(c"Status", Property::Text("unknown".into()))];
     explain.send(
         explained.rows,

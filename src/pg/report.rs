@@ -13,6 +13,12 @@ pub fn fail(code: PgSqlErrorCode, message: impl Into<String>, hint: impl Into<St
     unreachable!("an error does not return")
 }
 
+/// Raises anew an error that was caught.
+pub(super) fn repeat(code: PgSqlErrorCode, message: &str) -> ! {
+    send(PgLogLevel::ERROR, code, message, None);
+    unreachable!("an error does not return")
+}
+
 pub fn warn(code: PgSqlErrorCode, message: impl Into<String>, hint: impl Into<String>) {
     let (message, hint) = (message.into(), hint.into());
     send(PgLogLevel::WARNING, code, &message, Some(&hint));

@@ -14,16 +14,37 @@ pub fn is_possible() -> bool {
 
 /// Runs `work` in a subtransaction, without its notices. `None` if it fails or none can begin.
 pub fn unless_it_fails<T>(work: impl FnOnce() -> T) -> Option<T> {
-    attempt(true, || quietly(work))
+    with_errors_caught(|| attempt(true, || quietly(work)))
 }
 
 /// The same with its notices. It is read-only, and is rolled back even if it succeeds.
 pub fn and_undo<T>(work: impl FnOnce() -> T) -> Option<T> {
-    attempt(false, || {
+    let read_only = || {
         // SAFETY: the end of the subtransaction puts the setting back.
         unsafe { pg_sys::XactReadOnly = true };
         work()
-    })
+    };
+    with_errors_caught(|| attempt(false, read_only))
+}
+
+/// Lets `work` catch errors although `exit_on_error` is on. One that it passes on ends the session.
+pub fn with_errors_caught<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: a setting's variable, which is put back on each path.
+    let set = |exits| unsafe { (&raw mut pg_sys::ExitOnAnyError).replace(exits) };
+    if !set(false) {
+        return work();
+    }
+    let result = PgTryBuilder::new(AssertUnwindSafe(work))
+        .catch_others(|error| {
+            set(true);
+            match &error {
+                CaughtError::PostgresError(it) => report::repeat(it.sql_error_code(), it.message()),
+                _ => error.rethrow(),
+            }
+        })
+        .execute();
+    set(true);
+    result
 }
 
 /// An error that is meant for the whole statement, such as a cancellation or a conflict with

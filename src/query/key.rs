@@ -17,10 +17,11 @@ use crate::pg::{Local, Oid, catalog, params::Params, session};
 use crate::reason::{Cause, Reason};
 
 /// Settings that built-in functions read. With `client_min_messages`, a session that would be sent
-/// a notice never gets a result from one that was not. The last two are limits that a query may fail by.
+/// a notice never gets a result from one that was not. The last three decide how a query may fail.
 const SHAPING: &str = "TimeZone timezone_abbreviations DateStyle IntervalStyle extra_float_digits bytea_output \
     lc_monetary lc_numeric lc_time default_text_search_config xmlbinary xmloption array_nulls quote_all_identifiers \
-    standard_conforming_strings transform_null_equals client_min_messages temp_file_limit max_stack_depth";
+    standard_conforming_strings transform_null_equals client_min_messages temp_file_limit max_stack_depth \
+    exit_on_error";
 
 /// The planner's settings are in the key too, because the plan decides the order of unsorted rows
 /// and which of them a LIMIT keeps. These ones change no plan, or are covered by the resolved tree.

@@ -9,8 +9,7 @@ use crate::reason::{Cause, Reason};
 /// has an effect that outlasts the call.
 const NOT_PLAIN: &str =
     "role session_authorization seed client_encoding temp_buffers temp_tablespaces
-    default_tablespace default_table_access_method transaction_isolation transaction_read_only
-    transaction_deferrable";
+    default_tablespace default_table_access_method transaction_* tcp_* stats_fetch_consistency";
 
 /// The answer must not depend on whether the session has loaded the library. Setting any other
 /// custom variable defines it for the rest of the session.
@@ -22,7 +21,7 @@ pub fn require_plain(function: &Function) -> Result<(), Reason> {
     for clause in &function.settings {
         let mut parts = clause.splitn(2, |&byte| byte == b'=');
         let name = parts.next().unwrap_or_default().to_ascii_lowercase();
-        if !is_plain(&name, parts.next().unwrap_or_default()) {
+        if !is_plain(&name, parts.next().unwrap_or_default(), function) {
             let what = match name.contains(&b'.') {
                 true => "a custom variable".into(),
                 false => catalog::to_utf8(&name),
@@ -33,12 +32,14 @@ pub fn require_plain(function: &Function) -> Result<(), Reason> {
     Ok(())
 }
 
-fn is_plain(name: &[u8], value: &[u8]) -> bool {
+fn is_plain(name: &[u8], value: &[u8], function: &Function) -> bool {
     match name {
-        // Naming a schema takes the privilege to use it.
+        // Naming a schema takes the privilege to use it, and only a body puts the path in the key.
         b"default_text_search_config" => {
-            value.starts_with(b"pg_catalog.") || !value.contains(&b'.')
+            value.starts_with(b"pg_catalog.") || !(value.contains(&b'.') || function.is_compiled)
         }
+        // That word stands for the value that the session began with.
+        b"datestyle" => !(value.windows(7)).any(|word| word.eq_ignore_ascii_case(b"default")),
         // A function that it calls may have been compiled under the usual values.
         b"standard_conforming_strings" => {
             Value::Switch(true).parse_like(value) == Value::Switch(true)

@@ -310,3 +310,41 @@ fn a_built_in_that_an_index_inlines_needs_its_privilege() {
     s.run(sql).assert_cached(sql);
     session_as(&server, "ann").assert_error(sql, DENIED);
 }
+
+#[test]
+fn exit_on_error_ends_a_session_only_where_postgresql_would() {
+    let (server, mut s) = start();
+    s.run(
+        "SET check_function_bodies = off;
+         CREATE FUNCTION broken(int) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT missing($1)';
+         CREATE FUNCTION catches(x int) RETURNS int IMMUTABLE LANGUAGE plpgsql
+             AS $$ BEGIN RAISE 'no'; EXCEPTION WHEN others THEN RETURN x; END $$",
+    );
+    let catches = "SELECT sum(catches(v)) FROM t";
+    s.assert_cached(catches);
+    let mut strict = server.session();
+    strict.run("SET exit_on_error = on");
+    assert_eq!(
+        strict.value("SELECT sum(CASE WHEN false THEN broken(v) ELSE v END) FROM t"),
+        "60"
+    );
+    assert_eq!(strict.value("SHOW exit_on_error"), "on");
+    assert!(strict.spawn(catches).try_finish().1.is_err());
+}
+
+#[test]
+fn a_clause_that_reads_or_changes_more_than_the_key_holds_bypasses() {
+    let (_server, mut s) = start();
+    s.run("CREATE TEXT SEARCH CONFIGURATION own (COPY = english)");
+    let cases = [
+        ("datestyle", "'German, Default'", "sql AS 'SELECT $1'"),
+        ("tcp_user_timeout", "0", "sql AS 'SELECT $1'"),
+        ("default_text_search_config", "own", "internal AS 'int4abs'"),
+    ];
+    each(&cases, |(name, value, body)| {
+        s.run(&format!(
+            "CREATE OR REPLACE FUNCTION f(int) RETURNS int IMMUTABLE STRICT SET {name} = {value} LANGUAGE {body}"
+        ));
+        s.assert_bypass("SELECT f(v) FROM t", name);
+    });
+}
