@@ -11,7 +11,9 @@ use crate::pg::snapshot::Snapshot;
 use crate::pg::transaction::Transaction;
 use crate::pg::{self};
 use crate::query::bodies::history;
-use crate::query::{Analysis, GateData, HintOptions, Inputs, PlanData, Statement, table_code};
+use crate::query::{
+    Analysis, GateData, HintOptions, Inputs, PlanData, Statement, check_bounds, table_code,
+};
 use crate::reason::Reason;
 use crate::result::{Head, Packed};
 use crate::writes::OwnWrites;
@@ -94,9 +96,16 @@ pub fn run_planner(
     });
     let has_table_code = table_code::was_planned(&locks.take_tables(), plan);
     let locked = Packed::pack(locks.finish(plan, &analysis.relations));
-    let may_skip_planner = matches!(has_table_code, Ok(false))
-        && !analysis.relations.iter().copied().any(locks::reads_bounds);
+    let bounded = Vec::from_iter(
+        analysis
+            .relations
+            .iter()
+            .copied()
+            .filter(|&it| locks::reads_bounds(it)),
+    );
+    let may_skip_planner = matches!(has_table_code, Ok(false)) && bounded.is_empty();
     let verdict = has_table_code.and_then(|has_table_code| {
+        bounded.into_iter().try_for_each(check_bounds)?;
         if has_table_code {
             // Without a body in the query, `check` takes whatever ran for a built-in's.
             seen.found.refusal.clone().map_or(Ok(()), Err)?;

@@ -2,7 +2,7 @@
 
 use super::policy::{self, Policy};
 use crate::pg::catalog::{self, Kind};
-use crate::pg::{Oid, is_builtin, session};
+use crate::pg::{Oid, is_builtin, relation, session};
 use crate::reason::{Cause, Reason};
 
 /// The relation's kind, if every write to it is one that commits report.
@@ -35,4 +35,14 @@ pub fn check_temporary_children(parent: Oid) -> Result<(), Reason> {
         .into_iter()
         .find(is_temporary)
         .map_or(Ok(()), |child| Err(Cause::Temporary.of_relation(child)))
+}
+
+/// For a partition whose bounds the planner has read. Under a default partition they change when
+/// another table leaves the tree, and PostgreSQL tells no session of that.
+pub fn check_bounds(partition: Oid) -> Result<(), Reason> {
+    let above = relation::partitioned_above(partition);
+    match (above.windows(2)).any(|pair| catalog::default_partition(pair[1]) == pair[0]) {
+        true => Err(Cause::DefaultBounds.of_relation(partition)),
+        false => Ok(()),
+    }
 }

@@ -420,3 +420,34 @@ fn an_invalid_entry_locks_no_partition_that_the_query_no_longer_reads() {
         0
     );
 }
+
+#[test]
+fn bounds_that_come_from_a_default_partition_reach_no_entry() {
+    let tree = "CREATE TABLE a (p int) PARTITION BY LIST (p); CREATE TABLE a1 PARTITION OF a FOR VALUES IN (1);
+        CREATE TABLE d PARTITION OF a DEFAULT PARTITION BY LIST (p);
+        CREATE TABLE n PARTITION OF d DEFAULT PARTITION BY LIST (p); CREATE TABLE leaf PARTITION OF n DEFAULT";
+    let script = |table: &str, status: &str, exclusion: &str, change: &str| {
+        format!(
+            "a: SET constraint_exclusion = {exclusion}
+             a: SELECT p FROM {table} WHERE p = 1
+             a: SELECT p FROM {table} WHERE p = 1 => {status}
+             b: {change}; INSERT INTO a VALUES (1)
+             a: ? SELECT p FROM {table} WHERE p = 1
+             c: SET constraint_exclusion = {exclusion}
+             c: SELECT p FROM {table} WHERE p = 1"
+        )
+    };
+    let scripts = ["DROP TABLE a1", "ALTER TABLE a DETACH PARTITION a1"].map(|change| {
+        [
+            script("n", "default partition", "partition", change),
+            script("leaf", "default partition", "on", change),
+            script("leaf", "hit", "partition", change),
+            script("d", "hit", "on", change),
+        ]
+    });
+    let cases = scripts
+        .as_flattened()
+        .iter()
+        .map(|script| (tree, &script[..]));
+    crate::scripts::assert_as_plain(&Vec::from_iter(cases));
+}

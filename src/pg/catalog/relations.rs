@@ -62,6 +62,13 @@ pub fn relation(oid: Oid) -> Option<Relation> {
     })
 }
 
+/// A partitioned table's default partition; 0 if it has none.
+pub fn default_partition(parent: Oid) -> Oid {
+    // partdefid, which pgrx has no struct for.
+    (Row::find(Cache::PARTRELID, parent).and_then(|row| row.column(4)))
+        .map_or(0, |it| it.value() as Oid)
+}
+
 /// The schema of a relation; 0 if it is gone.
 pub fn relation_schema(oid: Oid) -> Oid {
     // SAFETY: a catalog look-up.
