@@ -1,5 +1,6 @@
 //! Reads a query before it is planned, and its plan afterwards.
 
+use pgrx::pg_sys::PG_CATALOG_NAMESPACE;
 use query_cache_core::versions::Object;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -10,7 +11,7 @@ use super::{HintOptions, Inputs, Statement, implicit, key, libraries, projection
 use crate::pg::catalog::{self, Kind};
 use crate::pg::plan::{Plan, Query};
 use crate::pg::session::SessionValue;
-use crate::pg::{Expression, Oid, RangeEntries, invalidation, session};
+use crate::pg::{Expression, Oid, RangeEntries, compat, invalidation, session};
 use crate::reason::{Cause, Reason};
 
 /// Keying a longer statement would cost more than a hit is likely to save.
@@ -94,6 +95,17 @@ impl Analysis {
             self.add_learned();
             // They decide what the rest of the key holds, and another session may not know them.
             self.key_prefix.extend(self.inputs.bits().to_le_bytes());
+        }
+        // These look up names as they run, and may qualify any with `pg_catalog`.
+        if self
+            .inputs
+            .intersects(Inputs::BODY | Inputs::SEARCH_CONFIGURATION)
+        {
+            const PUBLIC: Oid = 0;
+            if !compat::may_use_schema_as(PUBLIC, PG_CATALOG_NAMESPACE) {
+                return Err(Cause::Denied.into());
+            }
+            self.objects.push(Object::Definition(PG_CATALOG_NAMESPACE));
         }
         // PostGIS's own query looks for its operator along the search path.
         if projections::are_read(self.inputs) {

@@ -176,7 +176,7 @@ impl Explorer {
             if this.depth == 1 {
                 this.facts.name.clone_from(&function.name);
                 this.facts.is_guarded = !function.is_public || !is_builtin(oid);
-                this.facts.schema = (!is_builtin(oid)).then_some(function.schema);
+                this.lies_in(function.schema);
                 this.facts.only_waits = is_builtin(oid) && builtins::only_waits(&function);
                 if !is_builtin(oid) {
                     this.defaults(oid, &function)?;
@@ -246,12 +246,20 @@ impl Explorer {
         }
     }
 
+    /// Also for a built-in of `information_schema`. The analysis looks after `pg_catalog`.
+    fn lies_in(&mut self, schema: Oid) {
+        self.facts.schema = Some(schema).filter(|&it| it != pgrx::pg_sys::PG_CATALOG_NAMESPACE);
+        self.facts
+            .objects
+            .extend(self.facts.schema.map(Object::Definition));
+    }
+
     fn data_type(&mut self, oid: Oid) -> Explored {
         self.once(Subject::Type(oid), |this| {
             let found = catalog::data_type(oid).ok_or(Cause::Unreviewed)?;
             if this.depth == 1 {
                 this.facts.name.clone_from(&found.name);
-                this.facts.schema = (!is_builtin(oid)).then_some(found.schema);
+                this.lies_in(found.schema);
             }
             this.facts.inputs |= implicit::data_type(oid, &found);
             if !is_builtin(oid) {

@@ -34,9 +34,13 @@ pub fn require_plain(function: &Function) -> Result<(), Reason> {
 
 fn is_plain(name: &[u8], value: &[u8], function: &Function) -> bool {
     match name {
-        // Naming a schema takes the privilege to use it, and only a body puts the path in the key.
+        // Naming a schema takes the privilege to use it. Only a body puts that, and the caller's path,
+        // in the key, and a clause is looked up before a later one changes the path.
         b"default_text_search_config" => {
-            value.starts_with(b"pg_catalog.") || !(value.contains(&b'.') || function.is_compiled)
+            let sets_path = |it: &Vec<u8>| it.to_ascii_lowercase().starts_with(b"search_path=");
+            let has_own_path = function.is_definer || function.settings.iter().any(sets_path);
+            !function.is_compiled
+                && (value.starts_with(b"pg_catalog.") || !(value.contains(&b'.') || has_own_path))
         }
         // That word stands for the value that the session began with.
         b"datestyle" => !(value.windows(7)).any(|word| word.eq_ignore_ascii_case(b"default")),

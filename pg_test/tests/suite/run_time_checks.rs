@@ -348,3 +348,45 @@ fn a_clause_that_reads_or_changes_more_than_the_key_holds_bypasses() {
         s.assert_bypass("SELECT f(v) FROM t", name);
     });
 }
+
+#[test]
+fn a_schema_of_postgresqls_own_needs_its_privilege_too() {
+    let function = |value| {
+        format!(
+            "CREATE FUNCTION f(x int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN {value}; END'"
+        )
+    };
+    let script = |schema, query| {
+        format!(
+            "a: SET ROLE ann
+             a: {query}
+             a: {query} => hit
+             b: REVOKE USAGE ON SCHEMA {schema} FROM public
+             b: {query}
+             b: SET ROLE ann
+             b: ? {query}
+             c: SET ROLE ann
+             c: {query}"
+        )
+    };
+    let calls = "SELECT f(v) FROM t";
+    let own_path = "CREATE SCHEMA s; GRANT USAGE ON SCHEMA s TO ann; SET search_path = public, s;
+        CREATE TEXT SEARCH CONFIGURATION s.own (COPY = english);
+        CREATE FUNCTION f(x int) RETURNS int IMMUTABLE SECURITY DEFINER
+            SET default_text_search_config = own SET search_path = public RETURN x";
+    crate::scripts::assert_as_plain(&[
+        (
+            &function("x::information_schema.cardinal_number"),
+            &script("information_schema", calls),
+        ),
+        (&function("pg_catalog.abs(x)"), &script("pg_catalog", calls)),
+        (
+            "",
+            &script("pg_catalog", "SELECT to_tsvector(format('%s', v)) FROM t"),
+        ),
+        (
+            own_path,
+            "a: SET search_path = public, s\na: SELECT f(v) FROM t => sets default_text_search_config",
+        ),
+    ]);
+}
