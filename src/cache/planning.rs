@@ -94,16 +94,13 @@ pub fn run_planner(
     let (plan, seen) = watch::run(analysis.inputs, || {
         CONTEXT.planner_locks.lend(Some(&locks), planner)
     });
-    let has_table_code = table_code::was_planned(&locks.take_tables(), plan);
+    let tables = locks.take_tables();
+    let has_table_code = table_code::was_planned(&tables, plan);
     let locked = Packed::pack(locks.finish(plan, &analysis.relations));
-    let bounded = Vec::from_iter(
-        analysis
-            .relations
-            .iter()
-            .copied()
-            .filter(|&it| locks::reads_bounds(it)),
-    );
+    let named = &analysis.relations;
+    let mut bounded = Vec::from_iter(named.iter().copied().filter(|&it| locks::reads_bounds(it)));
     let may_skip_planner = matches!(has_table_code, Ok(false)) && bounded.is_empty();
+    bounded.extend(tables.iter().filter(|it| it.is_parent).map(|it| it.oid));
     let verdict = has_table_code.and_then(|has_table_code| {
         bounded.into_iter().try_for_each(check_bounds)?;
         if has_table_code {

@@ -430,7 +430,8 @@ fn bounds_that_come_from_a_default_partition_reach_no_entry() {
         format!(
             "a: SET constraint_exclusion = {exclusion}
              a: SELECT p FROM {table} WHERE p = 1
-             a: SELECT p FROM {table} WHERE p = 1 => {status}
+             a: TABLE {table}
+             a: TABLE {table} => {status}
              b: {change}; INSERT INTO a VALUES (1)
              a: ? SELECT p FROM {table} WHERE p = 1
              c: SET constraint_exclusion = {exclusion}
@@ -442,12 +443,17 @@ fn bounds_that_come_from_a_default_partition_reach_no_entry() {
             script("n", "default partition", "partition", change),
             script("leaf", "default partition", "on", change),
             script("leaf", "hit", "partition", change),
-            script("d", "hit", "on", change),
+            script("d", "default partition", "on", change),
+            script("a", "default partition", "partition", change),
         ]
     });
     let cases = scripts
         .as_flattened()
         .iter()
         .map(|script| (tree, &script[..]));
-    crate::scripts::assert_as_plain(&Vec::from_iter(cases));
+    let flat = tree.split("CREATE TABLE n ").next().unwrap().to_owned()
+        + "CREATE TABLE n PARTITION OF d DEFAULT";
+    let hits = ["a", "d"].map(|table| script(table, "hit", "on", "DROP TABLE a1"));
+    let hits = hits.iter().map(|script| (&flat[..], &script[..]));
+    crate::scripts::assert_as_plain(&Vec::from_iter(cases.chain(hits)));
 }

@@ -19,6 +19,8 @@ pub struct PlannerLocks {
 #[derive(Clone, Copy)]
 pub struct PlannedTable {
     pub oid: Oid,
+    /// The planner expands it, and reads its bounds if it is a partition too.
+    pub is_parent: bool,
     /// Whether the planner may exclude it by its constraints.
     pub uses_constraints: bool,
 }
@@ -46,6 +48,7 @@ impl PlannerLocks {
             let oid = oid.to_u32();
             self.tables.borrow_mut().push(PlannedTable {
                 oid,
+                is_parent,
                 uses_constraints,
             });
         }
