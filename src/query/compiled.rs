@@ -134,9 +134,14 @@ const CONVERT: &str = "pg_convert pg_convert_from pg_convert_to";
 /// Which parser, dictionaries or conversion a built-in calls can depend on a value, so all of them
 /// count. Their declarations say nothing, as no query calls them by name.
 fn plugged_in(symbol: &[u8]) -> Result<Inputs, Reason> {
+    let mut inputs = Inputs::empty();
     let functions = if extensions::lists(SEARCH_TEXT, symbol) {
-        if let Some(name) = catalog::ambiguous_thesaurus() {
-            return Err(Cause::TypeFunction.of(format!("thesaurus {name}")));
+        for (name, is_fixed) in catalog::thesauruses() {
+            if !is_fixed {
+                return Err(Cause::TypeFunction.of(format!("thesaurus {name}")));
+            }
+            // It looks up a name in `pg_catalog`, as the default configuration may.
+            inputs |= Inputs::SEARCH_CONFIGURATION;
         }
         catalog::text_search_functions()
     } else if extensions::lists(CONVERT, symbol) {
@@ -144,7 +149,6 @@ fn plugged_in(symbol: &[u8]) -> Result<Inputs, Reason> {
     } else {
         Vec::new()
     };
-    let mut inputs = Inputs::empty();
     for oid in functions {
         let function = catalog::function(oid).ok_or(Cause::Unreviewed)?;
         require_allowed(oid, &function)?;

@@ -113,6 +113,11 @@ fn a_thesaurus_is_cached_only_if_its_subdictionary_is_built_in() {
     reader.assert_cached(sql);
     s.run("ALTER TEXT SEARCH DICTIONARY th (dictionary = 'public.english_stem')");
     reader.assert_bypass(sql, "thesaurus th");
+    s.run(
+        "DROP TEXT SEARCH DICTIONARY public.english_stem; ALTER TEXT SEARCH DICTIONARY english_stem SET SCHEMA public;
+         ALTER TEXT SEARCH DICTIONARY th (dictionary = english_stem)",
+    );
+    reader.assert_bypass(sql, "thesaurus th");
 }
 
 #[test]
@@ -374,7 +379,29 @@ fn a_schema_of_postgresqls_own_needs_its_privilege_too() {
         CREATE TEXT SEARCH CONFIGURATION s.own (COPY = english);
         CREATE FUNCTION f(x int) RETURNS int IMMUTABLE SECURITY DEFINER
             SET default_text_search_config = own SET search_path = public RETURN x";
+    let moved = |object, value| {
+        format!(
+            "CREATE SCHEMA s; GRANT USAGE ON SCHEMA s TO public; ALTER {object} SET SCHEMA s; {}",
+            function(value)
+        )
+    };
+    let thesaurus = "CREATE TEXT SEARCH DICTIONARY th
+        (template = thesaurus, dictfile = thesaurus_sample, dictionary = 'pg_catalog.english_stem');
+        CREATE TEXT SEARCH CONFIGURATION own (COPY = english);
+        ALTER TEXT SEARCH CONFIGURATION own ALTER MAPPING FOR asciiword WITH th, english_stem";
     crate::scripts::assert_as_plain(&[
+        (
+            &moved("OPERATOR # (int, int)", "x OPERATOR(s.#) 1"),
+            &script("s", calls),
+        ),
+        (
+            &moved("COLLATION \"POSIX\"", "length(x::text COLLATE s.\"POSIX\")"),
+            &script("s", calls),
+        ),
+        (
+            thesaurus,
+            &script("pg_catalog", "SELECT to_tsvector('own', 'cats') FROM t"),
+        ),
         (
             &function("x::information_schema.cardinal_number"),
             &script("information_schema", calls),

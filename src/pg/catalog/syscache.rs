@@ -103,6 +103,13 @@ pub fn schema_of(class: Class, oid: Oid) -> Option<Oid> {
     Some(Row::find(cache, oid)?.column(SCHEMA)?.value() as Oid)
 }
 
+/// Whether it is a built-in that has not been moved out of `pg_catalog`, or is no object at all.
+pub fn is_in_place(class: Class, oid: Oid) -> bool {
+    oid == 0
+        || (crate::pg::is_builtin(oid)
+            && schema_of(class, oid) == Some(pg_sys::PG_CATALOG_NAMESPACE))
+}
+
 pub fn is_extension_installed() -> bool {
     // SAFETY: a catalog scan by name.
     unsafe { pg_sys::get_extension_oid(c"pg_query_cache".as_ptr(), true) != pg_sys::InvalidOid }

@@ -4,7 +4,7 @@ use std::ffi::{CStr, c_char};
 
 use pgrx::pg_sys::{self, SysCacheIdentifier as Cache, ffi::pg_guard_ffi_boundary};
 
-use super::syscache::{Row, name, named};
+use super::syscache::{Class, Row, is_in_place, name, named};
 use crate::pg::compat::raw;
 use crate::pg::{Oid, compat, is_builtin, list, relation, session, value};
 
@@ -47,13 +47,13 @@ pub fn default_search_configuration() -> Option<Oid> {
     }
 }
 
-/// The name of a thesaurus whose subdictionary may be another for another session, if there is one.
-pub fn ambiguous_thesaurus() -> Option<String> {
+/// The name of each thesaurus, and whether its subdictionary is the same for every session.
+pub fn thesauruses() -> Vec<(String, bool)> {
     const DICTIONARIES: Oid = 3600;
     let mut own = Vec::new();
     relation::scan_catalog(DICTIONARIES, |row| own.push(row[0].value() as Oid));
     own.retain(|&dictionary| !is_builtin(dictionary));
-    own.into_iter().find_map(|dictionary| {
+    let describe = |dictionary| {
         // dictname, dicttemplate, dictinitoption and tmplinit, which pgrx has no struct for.
         let row = Row::find(Cache::TSDICTOID, dictionary)?;
         let template = Row::find(Cache::TSTEMPLATEOID, row.column(5)?.value() as Oid)?;
@@ -67,14 +67,14 @@ pub fn ambiguous_thesaurus() -> Option<String> {
             let is_fixed = options
                 .filter(|&option| value::c_bytes((*option).defname) == b"dictionary")
                 .all(|option| match split(pg_sys::defGetString(option))[..] {
-                    [bare] => {
-                        (named(Cache::TSDICTNAMENSP, bare.to_bytes()).into_iter()).all(is_builtin)
-                    }
+                    [bare] => (named(Cache::TSDICTNAMENSP, bare.to_bytes()).into_iter())
+                        .all(|it| is_in_place(Class::SearchDictionary, it)),
                     [schema, _] => schema == c"pg_catalog",
                     _ => false,
                 });
             let own_name = row.column(2)?.cast_mut_ptr();
-            (!is_fixed).then(|| name(&*own_name))
+            Some((name(&*own_name), is_fixed))
         }
-    })
+    };
+    own.into_iter().filter_map(describe).collect()
 }

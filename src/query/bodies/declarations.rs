@@ -27,7 +27,8 @@ pub fn check(it: &mut Inspector, function: &Compiled, source: &[u8]) -> Inspecte
                 is_as_new &= !bodies::is_relation_hidden(variable.data_type);
             }
             is_as_new &= is_still_meant(variable.data_type, name, &text, &names)
-                && (is_builtin(variable.collation) || !text.contains("collate"));
+                && (catalog::is_in_place(catalog::Class::Collation, variable.collation)
+                    || !text.contains("collate"));
         }
     }
     it.makes(function.result_type())?;

@@ -402,6 +402,10 @@ impl Inspector {
 }
 
 impl Visitor for Inspector {
+    fn stands_for_text(&self) -> bool {
+        true
+    }
+
     fn serialized(&mut self) -> &mut Vec<u8> {
         &mut self.serialized
     }

@@ -90,6 +90,9 @@ impl Walk<'_> {
 
     #[inline]
     fn relatives(&mut self, oid: Oid, sorts: bool) -> Flow {
+        if self.stands_for_text {
+            self.object(Class::Operator, oid)?;
+        }
         if CLOSED.contains(oid) {
             Ok(())
         } else {

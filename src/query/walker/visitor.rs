@@ -51,4 +51,9 @@ pub trait Visitor {
     /// Bytes that tell this tree from any other that the same text could resolve to.
     fn serialized(&mut self) -> &mut Vec<u8>;
     fn visit(&mut self, item: Item<'_>) -> Flow;
+    /// Whether the tree stands for a text that another session would resolve anew. A built-in that
+    /// has been moved then counts as a user's object.
+    fn stands_for_text(&self) -> bool {
+        false
+    }
 }

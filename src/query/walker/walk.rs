@@ -19,6 +19,7 @@ pub fn walk(tree: Expression, visitor: &mut dyn Visitor) -> Result<RangeEntries,
     let mut walk = Walk {
         // Held here, so that adding a byte is no call through the visitor.
         serialized: take(visitor.serialized()),
+        stands_for_text: visitor.stands_for_text(),
         visitor,
         relations: RangeEntries::default(),
         query: std::ptr::null(),
@@ -60,6 +61,7 @@ pub(super) struct Walk<'a> {
     pub has_whole_records: bool,
     /// The operators whose relatives have been visited, each with whether it sorts or groups.
     pub explored: Vec<(Oid, bool)>,
+    pub stands_for_text: bool,
     depth: u32,
     last_type: Oid,
 }
@@ -99,7 +101,7 @@ impl Walk<'_> {
 
     #[inline]
     pub fn object(&mut self, class: Class, oid: Oid) -> Flow {
-        if is_builtin(oid) {
+        if is_builtin(oid) && (!self.stands_for_text || catalog::is_in_place(class, oid)) {
             return Ok(());
         }
         match catalog::schema_of(class, oid) {
