@@ -203,7 +203,11 @@ impl Miss {
         self.meta.rows = executor.processed();
         self.meta.compute_us += pg::now_us() - started;
         let may_have_more = next.count != 0 && self.meta.rows == next.count;
-        let is_whole = was_read && next.is_forward() && !may_have_more;
+        // A limit turns parallel mode off, in which a body might have failed.
+        let is_other_mode = next.count != 0
+            && executor.plan().is_parallel()
+            && self.inputs().contains(Inputs::BODY);
+        let is_whole = was_read && next.is_forward() && !may_have_more && !is_other_mode;
         Fetched { rows, is_whole }
     }
 

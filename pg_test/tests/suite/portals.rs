@@ -335,3 +335,20 @@ fn a_hint_on_execute_does_not_reach_an_execute_inside_a_function() {
     server.session().run("UPDATE t SET v = 0");
     assert_eq!(s.rows("/* query_cache: stale=1h */ EXECUTE calls"), "0");
 }
+
+#[test]
+fn a_body_that_a_limit_kept_out_of_parallel_mode_is_not_stored() {
+    let (server, mut s) = crate::support::start();
+    s.run(
+        "CREATE FUNCTION f(i int) RETURNS int IMMUTABLE PARALLEL SAFE LANGUAGE plpgsql AS 'BEGIN RETURN i; END';
+         ALTER TABLE t SET (parallel_workers = 1)",
+    );
+    let mut wire = server.wire();
+    wire.run("SET parallel_setup_cost = 0; SET parallel_tuple_cost = 0");
+    for (limit, status) in [(100, "miss"), (100, "miss"), (0, "miss"), (100, "hit")] {
+        wire.parse("", "SELECT sum(f(v)) FROM t", &[])
+            .bind("", "", &[], &[]);
+        assert_eq!(wire.execute("", limit).sync().ok().text(), "60");
+        assert_eq!(wire.status(), status);
+    }
+}

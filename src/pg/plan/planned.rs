@@ -64,6 +64,11 @@ impl Plan {
         self.estimate() + planning_cost(self.get())
     }
 
+    /// Whether a fetch without a limit runs it in parallel mode.
+    pub fn is_parallel(self) -> bool {
+        self.get().parallelModeNeeded
+    }
+
     /// The relations in its range table: their 1-based places, OIDs, and whether they are checked.
     pub fn relations(&self) -> impl Iterator<Item = (u32, Oid, bool)> {
         // SAFETY: a range table holds range table entries.
