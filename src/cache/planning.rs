@@ -12,7 +12,7 @@ use crate::pg::transaction::Transaction;
 use crate::pg::{self};
 use crate::query::bodies::history;
 use crate::query::{
-    Analysis, GateData, HintOptions, Inputs, PlanData, Statement, check_bounds, table_code,
+    Analysis, GateData, HintOptions, Inputs, PlanData, Statement, sources_of_bounds, table_code,
 };
 use crate::reason::Reason;
 use crate::result::{Head, Packed};
@@ -102,7 +102,12 @@ pub fn run_planner(
     let may_skip_planner = matches!(has_table_code, Ok(false)) && bounded.is_empty();
     bounded.extend(tables.iter().filter(|it| it.is_parent).map(|it| it.oid));
     let verdict = has_table_code.and_then(|has_table_code| {
-        bounded.into_iter().try_for_each(check_bounds)?;
+        for table in bounded {
+            let above = sources_of_bounds(table)?;
+            analysis
+                .objects
+                .extend(above.into_iter().map(Object::Definition));
+        }
         if has_table_code {
             // Without a body in the query, `check` takes whatever ran for a built-in's.
             seen.found.refusal.clone().map_or(Ok(()), Err)?;

@@ -44,7 +44,8 @@ pub fn with_view_query<R>(view: Oid, read: impl FnOnce(Expression<'_>) -> R) -> 
     }
 }
 
-/// The partitioned tables above a partition, the nearest first. None for any other relation.
+/// The partitioned tables above a partition, the nearest first, up to a link whose detach is
+/// pending. None for any other relation.
 pub fn partitioned_above(relation: Oid) -> Vec<Oid> {
     // SAFETY: catalog look-ups; the second returns a list of OIDs, and is guarded by hand.
     unsafe {

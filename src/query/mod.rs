@@ -28,6 +28,6 @@ pub use inputs::Inputs;
 pub use key::{Key, select_settings, session_hash, text_of_key};
 pub use libraries::is_hint_table;
 pub use plan_data::{GateData, PlanData};
-pub use relations::check_bounds;
+pub use relations::sources_of_bounds;
 pub use statement::{HintOptions, Statement};
 pub use walker::forget_privileges;

@@ -37,12 +37,16 @@ pub fn check_temporary_children(parent: Oid) -> Result<(), Reason> {
         .map_or(Ok(()), |child| Err(Cause::Temporary.of_relation(child)))
 }
 
-/// For a partition whose bounds the planner has read. Under a default partition they change when
-/// another table leaves the tree, and PostgreSQL tells no session of that.
-pub fn check_bounds(partition: Oid) -> Result<(), Reason> {
+/// The tables above a partition whose bounds the planner has read. PostgreSQL tells no session when
+/// those change under a default partition, or under one that is being detached.
+pub fn sources_of_bounds(partition: Oid) -> Result<Vec<Oid>, Reason> {
     let above = relation::partitioned_above(partition);
+    let top = *above.last().unwrap_or(&partition);
+    if catalog::relation(top).is_none_or(|it| it.is_partition) {
+        return Err(Cause::Detaching.of("a table above it"));
+    }
     match (above.windows(2)).any(|pair| catalog::default_partition(pair[1]) == pair[0]) {
         true => Err(Cause::DefaultBounds.of_relation(partition)),
-        false => Ok(()),
+        false => Ok(above),
     }
 }

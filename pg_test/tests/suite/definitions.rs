@@ -457,3 +457,25 @@ fn bounds_that_come_from_a_default_partition_reach_no_entry() {
     let hits = hits.iter().map(|script| (&flat[..], &script[..]));
     crate::scripts::assert_as_plain(&Vec::from_iter(cases.chain(hits)));
 }
+
+#[test]
+fn bounds_that_come_through_a_pending_detach_reach_no_entry() {
+    let (server, mut s) = start();
+    s.run(
+        "CREATE TABLE a (p int) PARTITION BY LIST (p);
+         CREATE TABLE d PARTITION OF a FOR VALUES IN (2) PARTITION BY HASH (p);
+         CREATE TABLE n PARTITION OF d FOR VALUES WITH (MODULUS 1, REMAINDER 0) PARTITION BY LIST (p);
+         CREATE TABLE leaf PARTITION OF n DEFAULT",
+    );
+    let sql = "SELECT count(*) FROM n WHERE p = 1";
+    s.assert_cached(sql);
+    s.run("BEGIN; LOCK ONLY d IN ACCESS SHARE MODE");
+    let mut admin = server.session();
+    admin.run("SET lock_timeout = '100ms'");
+    admin.assert_error("ALTER TABLE d DETACH PARTITION n CONCURRENTLY", "55P03");
+    s.run("COMMIT; SET lock_timeout = 0")
+        .assert_bypass(sql, "being detached");
+    admin.run("RESET lock_timeout; ALTER TABLE a DETACH PARTITION d");
+    server.session().run("INSERT INTO n VALUES (1)");
+    assert_eq!(server.session().run(sql).value(sql), "1");
+}
