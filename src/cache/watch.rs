@@ -24,7 +24,7 @@ pub struct Seen {
     /// Whether any function's body ran.
     pub has_run: bool,
     has_run_plpgsql: bool,
-    /// The built-ins that were called. Only the outermost watch lists them.
+    /// The functions that were called. Only the outermost watch lists them.
     calls: Vec<Oid>,
     /// Whether every event of PL/pgSQL was heard.
     pub is_complete: bool,

@@ -214,6 +214,10 @@ impl Analysis {
         if facts.inputs.contains(Inputs::CLOCK) {
             self.reads_clock(format!("{}()", facts.name));
         }
+        if facts.plans_as_caller {
+            self.inputs |= Inputs::CURRENT_USER;
+            self.objects.push(Object::Roles);
+        }
         facts.not_immutable.clone().map_or(Ok(()), Err)?;
         self.merge(&facts)?;
         match facts.is_expanded {

@@ -9,7 +9,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use super::{Inputs, builtins, compiled, implicit, set_clauses};
 use crate::pg::catalog::{self, Code, Function, Language, Routine};
-use crate::pg::{Local, Oid, bodies, is_builtin, node_text, subtransaction};
+use crate::pg::{Local, Oid, bodies, compat, is_builtin, node_text, subtransaction};
 use crate::reason::{Cause, Reason};
 
 #[derive(Default)]
@@ -32,6 +32,8 @@ pub struct Facts {
     pub has_defaults: bool,
     /// It is in SQL and returns a row, whose fields PostgreSQL converts before any hook sees its body.
     pub converts_row: bool,
+    /// Its support function may look up others in its schema, which not every role may use.
+    pub plans_as_caller: bool,
     /// It is volatile only because it sleeps.
     pub only_waits: bool,
     pub refusal: Option<Reason>,
@@ -179,6 +181,9 @@ impl Explorer {
                 this.lies_in(function.schema);
                 this.facts.only_waits = is_builtin(oid) && builtins::only_waits(&function);
                 if !is_builtin(oid) {
+                    const PUBLIC: Oid = 0;
+                    this.facts.plans_as_caller = !is_builtin(function.support)
+                        && !compat::may_use_schema_as(PUBLIC, function.schema);
                     this.defaults(oid, &function)?;
                 }
             } else if !function.is_public {

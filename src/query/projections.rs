@@ -5,13 +5,15 @@
 //! store or be served one.
 
 use std::cell::Cell;
+use std::hash::BuildHasher;
 
 use query_cache_core::versions::{Object, SlotId};
+use rustc_hash::FxBuildHasher;
 
 use super::{Inputs, relations};
 use crate::pg::catalog::{self, Kind};
 use crate::pg::snapshot::Snapshot;
-use crate::pg::{Local, Oid, compat, session};
+use crate::pg::{Local, Oid, compat, relation, session};
 use crate::reason::{Cause, Reason};
 use crate::shared::versions;
 use crate::standby::RecoveryState;
@@ -23,7 +25,8 @@ pub const TABLE: &[u8] = b"spatial_ref_sys";
 #[derive(Clone, Copy, PartialEq)]
 enum Read {
     Nothing,
-    Version(SlotId, u64),
+    /// The slot of its rows, their version, and [`shape`].
+    Version(SlotId, u64, u64),
     /// Several versions, an old one, or rows that were not committed.
     Unknown,
 }
@@ -40,7 +43,8 @@ pub fn are_read(inputs: Inputs) -> bool {
 #[cold]
 pub fn depend(objects: &mut Vec<Object>) -> Result<(), Reason> {
     for table in catalog::relations_named(TABLE) {
-        if relations::check(table)?.kind != Kind::Stored || !catalog::is_open_to_all(table) {
+        let found = relations::check(table)?;
+        if found.kind != Kind::Stored || found.has_children || !catalog::is_open_to_all(table) {
             return Err(Cause::HiddenRead.of_relation(table));
         }
         objects.extend([Object::Definition(table), Object::Rows(table)]);
@@ -51,6 +55,20 @@ pub fn depend(objects: &mut Vec<Object>) -> Result<(), Reason> {
     Ok(())
 }
 
+/// A hash of what DDL can change about the rows that PostGIS finds under this name. The version of
+/// the definition will not do, as every ANALYZE raises it.
+fn shape() -> u64 {
+    let mut tables = catalog::relations_named(TABLE);
+    tables.sort_unstable();
+    let describe = |table| {
+        let found = catalog::relation(table)?;
+        let names = (1..=found.columns).map(|column| relation::column_name(table, column));
+        let place = (table, found.file, catalog::schema_of_table(table));
+        Some((place, found.has_children, Vec::from_iter(names)))
+    };
+    FxBuildHasher.hash_one(Vec::from_iter(tables.into_iter().map(describe)))
+}
+
 /// For each SELECT of the table that is planned, as PostGIS's are at every read.
 #[cold]
 pub fn note_read(table: Oid) {
@@ -59,7 +77,7 @@ pub fn note_read(table: Oid) {
     let is_latest = Snapshot::is_any_active()
         && seen.is_settled(&Snapshot::active())
         && OwnWrites::now().is_ok_and(|own| !own.contains(id));
-    let now = Read::Version(id, seen.version);
+    let now = Read::Version(id, seen.version, shape());
     READ.set(match READ.get() {
         earlier if is_latest && (earlier == Read::Nothing || earlier == now) => now,
         _ => Read::Unknown,
@@ -76,7 +94,11 @@ pub fn require_current() -> Result<(), Reason> {
     }
     match READ.get() {
         Read::Nothing => Ok(()),
-        Read::Version(id, version) if versions::slot(id).version() == version => Ok(()),
+        Read::Version(id, version, read)
+            if versions::slot(id).version() == version && read == shape() =>
+        {
+            Ok(())
+        }
         _ => Err(Cause::OldProjections.into()),
     }
 }

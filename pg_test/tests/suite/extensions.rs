@@ -19,7 +19,7 @@ pub fn compile(server: &Server, name: &str) -> String {
     library.display().to_string()
 }
 
-fn with(extension: &str, check: impl FnOnce(&Server, &mut Session)) {
+pub fn with(extension: &str, check: impl FnOnce(&Server, &mut Session)) {
     if has_extension(extension) {
         let (server, mut s) = start();
         s.run(&format!("CREATE EXTENSION \"{extension}\" CASCADE"));
@@ -324,75 +324,4 @@ fn a_hinted_query_hits_only_under_the_plan_that_its_hints_give() {
         assert_eq!(s.run("SET application_name = reports").warm(FIRST), "1");
         assert_eq!(s.run("DELETE FROM hint_plan.hints").assert_hit(FIRST), "2");
     }
-}
-
-const SPOTS: &str = "CREATE TABLE spot AS SELECT ST_Point(1, 45, 4326) AS g;
-    INSERT INTO spatial_ref_sys (srid, proj4text) VALUES (990001, '+proj=merc +datum=WGS84 +x_0=0')";
-const EASTING: &str = "SELECT round(ST_X(ST_Transform(g, 990001))) FROM spot";
-const SHIFT: &str = "UPDATE spatial_ref_sys SET proj4text = '+proj=merc +datum=WGS84 +x_0=1000000' WHERE srid = 990001";
-
-#[test]
-fn postgis_results_follow_spatial_ref_sys_and_no_session_shares_what_it_remembers() {
-    with("postgis", |server, s| {
-        let distance =
-            "SELECT round(ST_Distance(g::geography, ST_Point(2, 45, 4326)::geography)) FROM spot";
-        let plain = "SELECT ST_AsText(ST_Collect(g)), ST_AsGeoJSON(ST_Extent(g)) FROM spot";
-        s.run(SPOTS);
-        // The first run reads the table.
-        assert_eq!(s.run(EASTING).assert_cached(EASTING), "111319");
-        s.run(distance).assert_cached(distance);
-        s.assert_cached(plain);
-        assert_eq!(server.session().assert_hit(EASTING), "111319");
-
-        let mut rolled_back = server.session();
-        rolled_back
-            .run("BEGIN")
-            .run(SHIFT)
-            .run(EASTING)
-            .run("ROLLBACK");
-        assert_eq!(
-            rolled_back.assert_bypass(EASTING, "spatial_ref_sys"),
-            "1111319"
-        );
-
-        // It met the projection in a statement that the cache has no part in.
-        let mut writer = server.session();
-        writer
-            .run(&format!("CREATE TEMP TABLE copied AS {EASTING}"))
-            .run(SHIFT);
-        for old in [&mut *s, &mut writer] {
-            assert_eq!(old.assert_bypass(EASTING, "spatial_ref_sys"), "111319");
-        }
-        assert_eq!(
-            server.session().run(EASTING).assert_cached(EASTING),
-            "1111319"
-        );
-        assert_eq!(s.assert_bypass(EASTING, "spatial_ref_sys"), "111319");
-        s.assert_hit(plain);
-
-        s.run("CREATE ROLE ann; GRANT SELECT ON spot TO ann; REVOKE SELECT ON spatial_ref_sys FROM PUBLIC");
-        server.session().run(EASTING).run(EASTING);
-        server
-            .session()
-            .run("SET ROLE ann")
-            .assert_error(EASTING, "42501");
-    });
-}
-
-#[test]
-fn a_role_that_may_not_look_up_spatial_ref_sys_gets_no_projected_result() {
-    with("postgis", |server, s| {
-        s.run(SPOTS).run(&format!(
-            "CREATE SCHEMA open; CREATE VIEW open.easting AS {EASTING}; CREATE ROLE ann;
-             GRANT USAGE ON SCHEMA open TO ann; GRANT SELECT ON open.easting TO ann;
-             REVOKE USAGE ON SCHEMA public FROM PUBLIC; SET search_path = open"
-        ));
-        assert_eq!(
-            s.run("TABLE easting").assert_cached("TABLE easting"),
-            "111319"
-        );
-        let mut ann = server.session();
-        ann.run("SET search_path = open; SET ROLE ann");
-        ann.assert_error("TABLE easting", "42501");
-    });
 }

@@ -40,6 +40,7 @@ mod policies;
 mod portal_play;
 mod portal_takeover;
 mod portals;
+mod postgis;
 mod privileges;
 mod protocol;
 mod races;

@@ -30,6 +30,8 @@ pub struct Function {
     pub name: String,
     pub schema: Oid,
     pub owner: Oid,
+    /// The function that helps the planner with its calls, or 0.
+    pub support: Oid,
     pub volatility: Volatility,
     /// The C symbol, or the text of the body.
     pub source: Vec<u8>,
@@ -65,6 +67,7 @@ pub fn function(oid: Oid) -> Option<Function> {
             name: name(&form.proname),
             schema: form.pronamespace.to_u32(),
             owner: form.proowner.to_u32(),
+            support: form.prosupport.to_u32(),
             volatility: match form.provolatile as u8 {
                 b'i' => Volatility::Immutable,
                 b's' => Volatility::Stable,

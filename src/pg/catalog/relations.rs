@@ -27,7 +27,7 @@ pub struct Relation {
     pub is_populated: bool,
     /// The number of the file that holds its rows.
     pub file: Oid,
-    pub(super) columns: i16,
+    pub columns: i16,
 }
 
 impl Relation {

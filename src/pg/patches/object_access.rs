@@ -1,6 +1,6 @@
 //! Notices calls of functions that no statement makes: a fast-path call, or the check of a domain
 //! as a parameter is bound. They can change a setting between Bind and Execute. It also lists the
-//! built-ins that a miss calls, which the planner may have derived from others.
+//! functions that a miss calls, which the planner may have derived from others.
 //!
 //! **Why.** Only `object_access_hook` hears of them. Every statement would pay for a hook that
 //! stayed, so ours is there only while a portal, a list or a [`Ban`] needs it.
@@ -14,7 +14,7 @@ use std::ffi::{c_int, c_void};
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, ObjectAccessType, object_access_hook_type};
 
-use crate::pg::{Local, Oid, is_builtin};
+use crate::pg::{Local, Oid};
 
 static NEXT: Local<Cell<object_access_hook_type>> = Local::new(Cell::new(None));
 /// How many need the hook. One that could not take it out stays counted.
@@ -47,7 +47,6 @@ unsafe extern "C-unwind" fn on_access(
     }
     if access == ObjectAccessType::OAT_FUNCTION_EXECUTE {
         if let Some(listed) = &mut *LISTED.borrow_mut()
-            && is_builtin(object.to_u32())
             && let Err(place) = listed.binary_search(&object.to_u32())
         {
             listed.insert(place, object.to_u32());
@@ -74,7 +73,7 @@ pub fn heard() -> u64 {
     HEARD.get()
 }
 
-/// Lists the built-ins whose privileges are checked, until it is dropped.
+/// Lists the functions whose privileges are checked, until it is dropped.
 pub struct Calls {
     outer: Option<Vec<Oid>>,
     _listener: Listener,
