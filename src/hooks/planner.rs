@@ -10,6 +10,7 @@ use crate::cache::driver::{self, Life, Planned};
 use crate::cache::nested::{self, Nested};
 use crate::pg::plan::{CLIENT_OPTIONS, FORECAST_OPTIONS, Plan, Query, REPLACEMENT_OPTIONS};
 use crate::pg::{Local, compat::raw};
+use crate::query::projections;
 
 type Hook = unsafe extern "C-unwind" fn(
     *mut pg_sys::Query,
@@ -132,6 +133,9 @@ fn plan_for_client(
 
 #[inline(never)]
 fn note_nested(query: Query, is_nested_select: bool) -> Option<Nested> {
+    if query.begins_with_view(projections::TABLE) {
+        projections::note_read_of_view();
+    }
     if CONTEXT.is_watching() {
         guarded(|| nested::note_relations(query.own_relations()));
     }

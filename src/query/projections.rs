@@ -84,6 +84,11 @@ pub fn note_read(table: Oid) {
     });
 }
 
+/// For when a view stands in the table's place, so that any table may be behind it.
+pub fn note_read_of_view() {
+    READ.set(Read::Unknown);
+}
+
 /// Refuses a role that could not look the table up, and a backend that may remember projections
 /// that the table no longer has.
 pub fn require_current() -> Result<(), Reason> {

@@ -129,3 +129,41 @@ fn a_role_that_may_not_look_up_spatial_ref_sys_gets_no_projected_result() {
         ann.assert_error("TABLE easting", "42501");
     });
 }
+
+#[test]
+fn a_session_that_read_a_view_in_the_place_of_spatial_ref_sys_shares_nothing() {
+    with("postgis", |server, s| {
+        s.run(SPOTS).run(
+            "ALTER TABLE spatial_ref_sys RENAME TO srs; CREATE VIEW spatial_ref_sys AS TABLE srs",
+        );
+        let mut old = server.session();
+        old.run(EASTING);
+        s.run("DROP VIEW spatial_ref_sys; ALTER TABLE srs RENAME TO spatial_ref_sys")
+            .run(SHIFT);
+        assert_eq!(old.assert_bypass(EASTING, "spatial_ref_sys"), "111319");
+        assert_eq!(
+            server.session().run(EASTING).assert_cached(EASTING),
+            "1111319"
+        );
+    });
+}
+
+#[test]
+fn the_function_that_postgis_adds_for_an_index_is_checked_like_a_named_one() {
+    with("postgis", |_, s| {
+        let sql = "SELECT count(*) FROM spot WHERE ST_DWithin(g, ST_Point(1, 45, 4326), 0.5)";
+        let set = |policy| {
+            format!(
+                "SELECT query_cache.set_function_policy('ST_Expand(geometry, float8)', '{policy}')"
+            )
+        };
+        s.run(SPOTS).assert_cached(sql);
+        s.run(&set("never")).assert_bypass(sql, "st_expand");
+        s.run(&set("auto")).assert_cached(sql);
+        s.run(
+            "CREATE OR REPLACE FUNCTION ST_Expand(geometry, float8) RETURNS geometry STABLE
+                 RETURN CASE WHEN current_user <> 'ann' THEN $1 END",
+        );
+        s.assert_bypass(sql, "st_expand");
+    });
+}

@@ -4,7 +4,7 @@ use pgrx::FromDatum;
 use pgrx::pg_sys::{self, SysCacheIdentifier as Cache};
 
 use super::operator_classes;
-use super::syscache::{Row, name, stored_tree};
+use super::syscache::{Row, name, named, stored_tree};
 use crate::pg::{Expression, Oid, is_builtin, library, value};
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -46,8 +46,8 @@ pub struct Function {
     /// Every role may execute it.
     pub is_public: bool,
     pub argument_types: Vec<Oid>,
-    /// The functions that run in its place: those that compute an aggregate, and those with which
-    /// an operator's families sort and hash.
+    /// The functions that run in its place: those that compute an aggregate, those with which an
+    /// operator's families sort and hash, and those that PostGIS adds for an index.
     pub parts: Vec<Oid>,
 }
 
@@ -109,6 +109,8 @@ pub fn function(oid: Oid) -> Option<Function> {
             argument_types: (0..count).map(|i| (*types.add(i)).to_u32()).collect(),
             parts: if is_aggregate {
                 aggregate_parts(oid)
+            } else if !is_builtin(form.prosupport.to_u32()) {
+                expansions(form)
             } else if may_be_operator {
                 operator_classes::substitutes(oid, form.proargtypes.values.as_slice(1)[0].to_u32())
             } else {
@@ -116,6 +118,30 @@ pub fn function(oid: Oid) -> Option<Function> {
             },
         })
     }
+}
+
+/// The functions that PostGIS's support function looks up by name, to widen an argument of this one.
+fn expansions(form: &pg_sys::FormData_pg_proc) -> Vec<Oid> {
+    // SAFETY: a pg_proc row has that many argument types.
+    let first = |it: &pg_sys::FormData_pg_proc| unsafe {
+        it.proargtypes
+            .values
+            .as_slice(it.pronargs as usize)
+            .first()
+            .copied()
+    };
+    let is_meant = |&oid: &Oid| {
+        Row::find(Cache::PROCOID, oid).is_some_and(|row| {
+            // SAFETY: a pg_proc row.
+            let other = unsafe { row.form::<pg_sys::FormData_pg_proc>() };
+            other.pronamespace == form.pronamespace && first(other) == first(form)
+        })
+    };
+    [&b"st_expand"[..], b"_st_expand"]
+        .into_iter()
+        .flat_map(|name| named(Cache::PROCNAMEARGSNSP, name))
+        .filter(is_meant)
+        .collect()
 }
 
 const INTERNAL_LANGUAGE: Oid = 12;

@@ -121,6 +121,19 @@ impl Query {
             .filter(|&oid| oid != 0)
     }
 
+    /// Whether the first item in its `FROM` is a view or a subquery of this name.
+    pub fn begins_with_view(&self, name: &[u8]) -> bool {
+        // SAFETY: a query's range table, whose entries have names.
+        unsafe {
+            let tree = self.expression().as_ptr().cast::<pg_sys::Query>();
+            (list::items::<pg_sys::RangeTblEntry>((*tree).rtable).next()).is_some_and(|first| {
+                (*first).rtekind == pg_sys::RTEKind::RTE_SUBQUERY
+                    && ((*first).eref.as_ref())
+                        .is_some_and(|it| crate::pg::value::c_bytes(it.aliasname) == name)
+            })
+        }
+    }
+
     #[inline]
     pub fn table_count(&self) -> usize {
         // SAFETY: `new`'s promise.
