@@ -77,7 +77,7 @@ causes! {
     AccessMethod "access_method" "{} uses a table access method other than heap",
     Unpopulated "unpopulated" "materialized view {} has not been populated",
     Approximate "approximate_index" "{} has an index whose answers may be approximate",
-    DefaultBounds "under_default_partition" "{} lies under a default partition, whose bounds can change without notice",
+    DefaultBounds "under_default_partition" "{} is, or lies under, a default partition, whose bounds can change without notice",
     Detaching "detaching" "a partition of {} is being detached",
     HiddenRead "hidden_read" "a function that is declared IMMUTABLE read table {}",
     Notice "notice" "the query raised a notice or warning",

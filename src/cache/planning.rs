@@ -100,7 +100,11 @@ pub fn run_planner(
     let named = &analysis.relations;
     let mut bounded = Vec::from_iter(named.iter().copied().filter(|&it| locks::reads_bounds(it)));
     let may_skip_planner = matches!(has_table_code, Ok(false)) && bounded.is_empty();
-    bounded.extend(tables.iter().filter(|it| it.is_parent).map(|it| it.oid));
+    bounded.retain(|_| locks::excludes_named_tables());
+    // Otherwise a table's bounds serve only to prune its default partition.
+    let has_default = |&it: &pg::Oid| pg::catalog::default_partition(it) != 0;
+    let parents = tables.iter().filter(|it| it.is_parent).map(|it| it.oid);
+    bounded.extend(parents.filter(has_default));
     let verdict = has_table_code.and_then(|has_table_code| {
         for table in bounded {
             let above = sources_of_bounds(table)?;

@@ -37,15 +37,16 @@ pub fn check_temporary_children(parent: Oid) -> Result<(), Reason> {
         .map_or(Ok(()), |child| Err(Cause::Temporary.of_relation(child)))
 }
 
-/// The tables above a partition whose bounds the planner has read. PostgreSQL tells no session when
-/// those change under a default partition, or under one that is being detached.
+/// The tables above a partition whose bounds the planner has read. PostgreSQL does not always tell
+/// a session when those change at or under a default partition, or under one that is being detached.
 pub fn sources_of_bounds(partition: Oid) -> Result<Vec<Oid>, Reason> {
     let above = relation::partitioned_above(partition);
     let top = *above.last().unwrap_or(&partition);
     if catalog::relation(top).is_none_or(|it| it.is_partition) {
         return Err(Cause::Detaching.of("a table above it"));
     }
-    match (above.windows(2)).any(|pair| catalog::default_partition(pair[1]) == pair[0]) {
+    let mut links = [partition].into_iter().chain(above.clone()).zip(&above);
+    match links.any(|(child, &parent)| catalog::default_partition(parent) == child) {
         true => Err(Cause::DefaultBounds.of_relation(partition)),
         false => Ok(above),
     }

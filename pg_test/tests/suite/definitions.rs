@@ -452,8 +452,8 @@ fn bounds_that_come_from_a_default_partition_reach_no_entry() {
         .iter()
         .map(|script| (tree, &script[..]));
     let flat = tree.split("CREATE TABLE n ").next().unwrap().to_owned()
-        + "CREATE TABLE n PARTITION OF d DEFAULT";
-    let hits = ["a", "d"].map(|table| script(table, "hit", "on", "DROP TABLE a1"));
+        + "CREATE TABLE n PARTITION OF d FOR VALUES IN (1)";
+    let hits = ["a", "d"].map(|table| script(table, "hit", "partition", "DROP TABLE a1"));
     let hits = hits.iter().map(|script| (&flat[..], &script[..]));
     crate::scripts::assert_as_plain(&Vec::from_iter(cases.chain(hits)));
 }
@@ -478,4 +478,25 @@ fn bounds_that_come_through_a_pending_detach_reach_no_entry() {
     admin.run("RESET lock_timeout; ALTER TABLE a DETACH PARTITION d");
     server.session().run("INSERT INTO n VALUES (1)");
     assert_eq!(server.session().run(sql).value(sql), "1");
+}
+
+#[test]
+fn a_default_partition_that_was_added_during_a_detach_shares_no_old_bounds() {
+    let (server, mut s) = start();
+    s.run("CREATE TABLE a (p int) PARTITION BY LIST (p); CREATE TABLE a1 PARTITION OF a FOR VALUES IN (1)");
+    s.run("BEGIN; LOCK ONLY a IN ACCESS SHARE MODE");
+    let mut admin = server.session();
+    admin.run("SET lock_timeout = '100ms'");
+    admin.assert_error("ALTER TABLE a DETACH PARTITION a1 CONCURRENTLY", "55P03");
+    s.run("COMMIT");
+    admin.run(
+        "RESET lock_timeout; CREATE TABLE d PARTITION OF a DEFAULT PARTITION BY LIST (p);
+         CREATE TABLE leaf PARTITION OF d DEFAULT",
+    );
+    let sql = "SELECT count(*) FROM a WHERE p = 1";
+    s.run("TABLE a");
+    admin.run("ALTER TABLE a DETACH PARTITION a1 FINALIZE");
+    server.session().run("INSERT INTO a VALUES (1)");
+    s.run(sql).run(sql);
+    assert_eq!(server.session().value(sql), "1");
 }

@@ -72,10 +72,16 @@ impl PlannerLocks {
 /// Whether the planner reads the bounds of a table that a query names. It then locks the tables
 /// above it, unless the session has read them before, so no list can say what it would lock.
 pub fn reads_bounds(named: Oid) -> bool {
-    // SAFETY: reads a setting.
-    let excludes = unsafe { pg_sys::constraint_exclusion } as u32 == CONSTRAINT_EXCLUSION_ON;
+    let excludes = excludes_named_tables();
     catalog::relation(named)
         .is_some_and(|it| it.is_partition && (excludes || it.kind == catalog::Kind::Partitioned))
+}
+
+/// Whether the planner tests the constraints of the tables that a query names.
+pub fn excludes_named_tables() -> bool {
+    // SAFETY: reads a setting.
+    let setting = unsafe { pg_sys::constraint_exclusion };
+    setting as u32 == CONSTRAINT_EXCLUSION_ON
 }
 
 /// Takes the recorded locks again. False if invalidation messages arrived meanwhile, so that the
