@@ -255,7 +255,7 @@ fn a_column_that_autovacuum_drops_with_an_orphaned_table_is_not_served() {
 fn what_on_commit_drop_takes_with_it_is_not_served() {
     crate::scripts::assert_as_plain(&[(
         "CREATE DOMAIN d AS int; CREATE TABLE p (k int, j d) PARTITION BY LIST (k);
-         CREATE TABLE middle PARTITION OF p DEFAULT PARTITION BY LIST (j);
+         CREATE TABLE middle PARTITION OF p FOR VALUES IN (1) PARTITION BY LIST (j);
          CREATE TABLE leaf PARTITION OF middle DEFAULT; INSERT INTO p VALUES (1, 1)",
         "a: SELECT count(*) FROM p
          b: CREATE TEMP TABLE harmless (x serial) ON COMMIT DROP

@@ -110,18 +110,20 @@ fn a_hit_hides_no_overflow_of_the_stack_that_a_row_would_cause() {
     writer.run(&format!(
         "CREATE TABLE deep AS SELECT 1, {deep} v, repeat('a', 8000)"
     ));
-    session.run("SET max_stack_depth = '100kB'");
-    let constant = format!("v @> '{}{}'", "[".repeat(500), "]".repeat(500));
+    let constant = format!("v @> '{}{}'", "[".repeat(3000), "]".repeat(3000));
     each(
         &["v @> v", &constant, "s LIKE repeat('%a', 4000)"],
         |condition| {
-            let query =
-                format!("SELECT count(*) FROM a WHERE {condition} AND (k = 7 OR k = 8 OR k = 9)");
+            // The constant is parsed before the stack shrinks.
+            session.run("DEALLOCATE ALL; RESET max_stack_depth").run(&format!(
+                "PREPARE q AS SELECT count(*) FROM a WHERE {condition} AND (k = 7 OR k = 8 OR k = 9)"
+            ));
+            session.run("SET max_stack_depth = '100kB'");
             writer.run("DELETE FROM a");
-            session.warm(&query);
+            session.warm("EXECUTE q");
             writer.run("INSERT INTO a TABLE deep");
-            session.assert_error(&format!("/* query_cache: off */ {query}"), "54001");
-            session.assert_error(&query, "54001");
+            session.assert_error("EXECUTE q", "54001");
+            session.assert_error("/* query_cache: off */ EXECUTE q", "54001");
         },
     );
 }
