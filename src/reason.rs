@@ -37,6 +37,7 @@ causes! {
     BackingOff "not_paying" "adaptive admission: this statement's results have not been paying for being cached, so it is left alone for a while",
     Serializable "serializable" "the transaction is SERIALIZABLE, which needs the predicate locks of a real scan",
     OldSnapshot "old_snapshot" "old_snapshot_threshold is set, so a REPEATABLE READ transaction may be due to fail",
+    SlotSnapshot "slot_snapshot" "a logical replication slot made this snapshot on a standby",
     Promoted "promoted" "the snapshot was taken before this standby was promoted",
     FuzzySearch "fuzzy_search" "gin_fuzzy_search_limit makes results random",
     NotInstalled "not_installed" "CREATE EXTENSION pg_query_cache has not been run in this database",

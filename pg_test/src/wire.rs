@@ -116,13 +116,18 @@ fn length_of(bytes: usize) -> [u8; 4] {
 
 impl Wire {
     pub fn connect(server: &Server, database: &str, user: &str) -> Wire {
+        Wire::connect_with(server, &["user", user, "database", database])
+    }
+
+    /// `options` are the names and values of the startup message, in turn.
+    pub fn connect_with(server: &Server, options: &[&str]) -> Wire {
         let socket = server.dir().join(format!(".s.PGSQL.{}", server.port()));
         let stream = UnixStream::connect(socket).expect("connect to the server");
         stream
             .set_read_timeout(Some(PATIENCE * 2))
             .expect("set a timeout");
         let mut body = 0x0003_0000_u32.to_be_bytes().to_vec();
-        for word in ["user", user, "database", database, ""] {
+        for word in options.iter().chain(&[""]) {
             put_str(&mut body, word);
         }
         let queue = [&length_of(body.len() + 4)[..], &body].concat();

@@ -6,11 +6,6 @@ use super::compat::{self, raw};
 use super::snapshot::widen;
 use super::transaction;
 
-pub fn is_enabled() -> bool {
-    // SAFETY: reads a setting.
-    unsafe { raw::max_prepared_xacts > 0 }
-}
-
 /// Whether any was open at the last checkpoint. A directory that cannot be read may hold one.
 pub fn has_state_files() -> bool {
     let is_state_file =

@@ -34,6 +34,11 @@ impl RecoveryState {
     #[inline]
     pub fn enter(snapshot: &Snapshot) -> Result<RecoveryState, Reason> {
         if !snapshot.is_from_standby() {
+            // PostgreSQL does not mark the snapshot of a logical slot as a standby's. After a
+            // promotion, `prepared` refuses one that misses any replayed transaction.
+            if session::is_in_recovery() {
+                return Err(Cause::SlotSnapshot.into());
+            }
             invalidate_after_promotion();
             prepared::check(snapshot)?;
             return Ok(RecoveryState::Primary);

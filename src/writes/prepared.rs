@@ -11,11 +11,10 @@ pub fn at_start() {
     }
 }
 
-/// For the end of the replay that follows a crash or comes before a promotion.
+/// For the end of the replay that follows a crash or comes before a promotion. Even if nothing is
+/// prepared, a snapshot may miss a replayed transaction, which no table's slot accounts for.
 pub fn after_replay(next_xid: u64) {
-    if two_phase::is_enabled() {
-        prepared::inherit(next_xid);
-    }
+    prepared::inherit(next_xid);
 }
 
 /// For the start of `COMMIT PREPARED`: what it commits counts among this session's own writes.
