@@ -11,6 +11,7 @@ use crate::pg::params::Params;
 use crate::pg::plan::Plan;
 use crate::pg::snapshot::Snapshot;
 use crate::pg::{Local, Oid, pause};
+use crate::query::bodies::Findings;
 use crate::query::{Key, Statement};
 use crate::reason::{Cause, Reason};
 use crate::shared::flights::{self, Claim, Flight};
@@ -43,7 +44,7 @@ pub struct Valid {
     pub freshness: Freshness,
     /// When it was validated.
     pub at: u64,
-    /// Whether another session computed it while this one waited.
+    /// Whether another session computed it while this one waited, with its plan started.
     pub was_awaited: bool,
 }
 
@@ -59,6 +60,15 @@ pub struct Missed<'a> {
     pub objects: Vec<Object>,
     /// The relations that the query names, in order.
     pub named: Vec<Oid>,
+    /// Set if it waited for another session, which it does with its plan started.
+    pub started: Option<Started>,
+}
+
+/// What starting a real plan showed.
+pub struct Started {
+    /// What the functions that ran depend on, or why the result cannot be stored.
+    pub found: Result<Findings, Reason>,
+    pub took_us: u64,
 }
 
 /// The entry that a miss could not use.
@@ -138,6 +148,7 @@ pub fn look_up<'a>(
         flight,
         objects,
         named,
+        started: None,
     }))
 }
 

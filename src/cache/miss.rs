@@ -5,7 +5,7 @@ use query_cache_core::versions::Object;
 
 use super::admission::{self, Decision};
 use super::execution::Execution;
-use super::lookup::{Buffers, Missed, Previous};
+use super::lookup::{Buffers, Missed, Previous, Started};
 use super::reader::{Reader, Settled};
 use super::report::advisor;
 use super::report::status::{Entry, Status};
@@ -46,14 +46,12 @@ pub struct Fetched<'a> {
 }
 
 impl Miss {
-    /// For a real plan that was `started` just now, and what its functions were `found` to depend
-    /// on meanwhile. An error says why its result cannot be stored.
+    /// An error says why the result of the started plan cannot be stored.
     pub fn new(
         execution: &Execution,
         statement: &Statement,
         missed: Missed,
-        found: Result<Findings, Reason>,
-        started: u64,
+        started: Started,
     ) -> Result<Miss, Reason> {
         let Missed {
             buffers,
@@ -64,6 +62,7 @@ impl Miss {
             flight,
             mut objects,
             named,
+            ..
         } = missed;
         let executor = execution.executor;
         let is_child = |&(place, oid, _): &(u32, Oid, bool)| {
@@ -82,7 +81,7 @@ impl Miss {
             || statement.inputs.contains(Inputs::BODY) && query::has_interpreted_support();
         let may_narrow = |table| reader.may_narrow(table) && !may_fail();
         let regions = regions::narrow(&executor, &mut objects, may_narrow);
-        let found = found?;
+        let found = started.found?;
         let constants = statement.constants.iter().copied();
         let constants = Vec::from_iter(constants.chain(found.packed_constants()));
         let called = Packed::pack(Packed(statement.called).iter().chain(found.called));
@@ -112,7 +111,7 @@ impl Miss {
         let meta = Meta {
             database: session::database(),
             role: session::role(),
-            compute_us: pg::now_us() - started,
+            compute_us: started.took_us,
             stored_at: reader.now(),
             exact_at: settled.exact_at(),
             plan_cost: plan.cost(),

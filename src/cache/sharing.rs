@@ -3,18 +3,21 @@
 use query_cache_core::admission::EXPENSIVE_US;
 
 use super::admission;
-use super::lookup::{Found, Missed, Previous, Purpose, Valid};
+use super::lookup::{Found, Missed, Previous, Purpose, Started, Valid};
 use super::reader::Settled;
+use crate::pg::plan::Plan;
 use crate::query::Statement;
 use crate::settings;
 use crate::shared::counters::{self, Counter};
 use crate::shared::flights::{self, Claim};
 
-/// Takes on the duty to compute, or waits for the session that has it.
+/// Takes on the duty to compute, or waits for the session that has it. The plan is started
+/// before a wait, so that its locks and its checks come when PostgreSQL's would.
 pub fn share<'a>(
     mut missed: Box<Missed<'a>>,
     statement: &Statement,
     settled: &Settled,
+    start: impl FnOnce(Plan) -> Started,
 ) -> Found<'a> {
     let is_expensive = match missed.previous {
         Previous::None => admission::looks_expensive(missed.plan, statement),
@@ -37,9 +40,11 @@ pub fn share<'a>(
             counters::add(Counter::SharedWaits, 1);
             let in_plan = missed.plan.relations().map(|(_, oid, _)| oid);
             (missed.reader).remember_versions(in_plan.chain(missed.named.iter().copied()));
+            let started = missed.started.insert(start(missed.plan));
             ticket.insert(theirs).wait(settings::wait_timeout_us());
             if let Err(reason) = missed.reader.resume() {
-                return Found::Bypass(reason);
+                started.found = Err(reason);
+                return Found::Miss(missed);
             }
         }
         _ => {}

@@ -10,9 +10,14 @@ const PATIENT: (&str, &str) = ("query_cache.wait_timeout", "100s");
 
 /// Starts a session on [`SLOW`] and returns once pg_stat_activity shows it waiting.
 #[track_caller]
-fn follow(server: &Server, mut session: Session) -> (i32, Pending) {
+fn follow(server: &Server, session: Session) -> (i32, Pending) {
+    follow_query(server, session, SLOW)
+}
+
+#[track_caller]
+fn follow_query(server: &Server, mut session: Session, sql: &str) -> (i32, Pending) {
     let pid = session.pid();
-    let pending = session.spawn(SLOW);
+    let pending = session.spawn(sql);
     let mut observer = server.session();
     let waiting =
         format!("SELECT wait_event_type = 'Extension' FROM pg_stat_activity WHERE pid = {pid}");
@@ -285,4 +290,36 @@ fn nobody_waits_for_a_portal_whose_session_is_busy_with_something_else() {
     assert_eq!(rows, "12000000");
     assert_eq!(s.stat("shared_waits"), 1);
     s.assert_hit(SLOW);
+}
+
+#[test]
+fn a_waiter_holds_the_index_locks_of_its_saved_plan() {
+    let (server, mut s) = start_with(&[PATIENT, ("enable_seqscan", "off"), ("jit", "off")]);
+    s.run(
+        "CREATE TABLE p (id int PRIMARY KEY, v int) PARTITION BY LIST (id);
+         CREATE TABLE p1 PARTITION OF p FOR VALUES IN (1); INSERT INTO p VALUES (1, 10)",
+    );
+    for (table, index) in [("t", "t_pkey"), ("p", "p1_pkey")] {
+        let [leader, follower] = [(); 2].map(|()| {
+            let mut session = server.session();
+            session.run(&format!(
+                "PREPARE q AS SELECT sum(v) FROM {table}, generate_series(1, 200000) WHERE id = 1"
+            ));
+            session.run("EXECUTE q");
+            session
+        });
+        s.run(&format!("UPDATE {table} SET v = 1"));
+        let mut pause = Pause::new(&server);
+        let leader = pause.hold(leader, "before_store", "EXECUTE q");
+        let (pid, follower) = follow_query(&server, follower, "EXECUTE q");
+        let held = format!(
+            "SELECT mode FROM pg_locks WHERE pid = {pid} AND relation = '{index}'::regclass"
+        );
+        assert_eq!(s.value(&held), "AccessShareLock");
+        pause.release();
+        leader.finish();
+        let (mut session, rows) = follower.finish();
+        assert_eq!(rows, "200000");
+        assert_eq!(session.last().source, "shared");
+    }
 }

@@ -5,16 +5,16 @@ use query_cache_core::hint::{Hints, Malformed};
 use crate::cache::context::{CONTEXT, Running};
 use crate::cache::execution::Execution;
 use crate::cache::hit::Hit;
-use crate::cache::lookup::{self, Found, Missed, Purpose, Valid};
+use crate::cache::lookup::{self, Found, Missed, Purpose, Started, Valid};
 use crate::cache::miss::Miss;
 use crate::cache::report::advisor::TimedBypass;
 use crate::cache::report::status::Status;
 use crate::cache::{admission, catalog, nested, sharing, watch};
 use crate::pg::executor::portal::Portal;
 use crate::pg::executor::{self, Executor, Next, Start};
-use crate::pg::plan::Annotation;
+use crate::pg::plan::{Annotation, Plan};
 use crate::pg::{self, pause};
-use crate::query::{GateData, HintOptions, PlanData, Statement};
+use crate::query::{HintOptions, PlanData, Statement};
 use crate::reason::{Cause, Reason};
 use crate::{regions, shared};
 
@@ -113,7 +113,7 @@ fn look_up(execution: &Execution, options: Option<HintOptions>, next: Start) -> 
         executor,
         portal,
         wrapper,
-        gate,
+        ..
     } = execution;
     let mut statement = match execution.statement() {
         Ok(statement) => statement,
@@ -126,7 +126,7 @@ fn look_up(execution: &Execution, options: Option<HintOptions>, next: Start) -> 
         // can say which error is due.
         None if portal.is_named() || !wrapper.plan.is_readable() => Found::NeedsPlan,
         plan => match lookup::look_up(&statement, params, snapshot, plan, Purpose::Serve) {
-            Found::Miss(missed) => settle_and_share(missed, &statement, *gate),
+            Found::Miss(missed) => settle_and_share(execution, &statement, missed, next),
             found => found,
         },
     };
@@ -141,17 +141,20 @@ fn look_up(execution: &Execution, options: Option<HintOptions>, next: Start) -> 
 /// A snapshot that does not see the latest writes has nothing to share or store.
 #[inline(never)]
 fn settle_and_share<'a>(
-    missed: Box<Missed<'a>>,
+    execution: &Execution,
     statement: &Statement,
-    gate: GateData,
+    missed: Box<Missed<'a>>,
+    next: Start,
 ) -> Found<'a> {
     // The started plan will show which partitions it reads, and how much of a tracked table.
     let known = missed.objects.iter().copied();
     let known = Vec::from_iter(known.filter(|object| !regions::is_tracked(object)));
     match missed.reader.settle(&known) {
-        Ok(settled) => sharing::share(missed, statement, &settled),
+        Ok(settled) => sharing::share(missed, statement, &settled, |plan| {
+            start_plan(execution.executor, statement, plan, next)
+        }),
         Err(reason) => {
-            admission::record_bypass(gate, missed.plan);
+            admission::record_bypass(execution.gate, missed.plan);
             Found::Bypass(reason)
         }
     }
@@ -165,13 +168,27 @@ fn start_hit(execution: &Execution, statement: &Statement, valid: Valid, next: S
     Next::Called
 }
 
-#[inline(never)]
-fn start_miss(execution: &Execution, statement: &Statement, missed: Missed, next: Start) -> Next {
-    let (executor, plan, started) = (execution.executor, missed.plan, pg::now_us());
+fn start_plan(executor: Executor, statement: &Statement, plan: Plan, next: Start) -> Started {
+    let began = pg::now_us();
     executor.set_plan(plan);
     let ((), seen) = watch::run(statement.inputs, || next.call(executor));
-    let found = seen.check(statement.inputs, &statement.guarded_functions);
-    match Miss::new(execution, statement, missed, found, started) {
+    Started {
+        found: seen.check(statement.inputs, &statement.guarded_functions),
+        took_us: pg::now_us() - began,
+    }
+}
+
+#[inline(never)]
+fn start_miss(
+    execution: &Execution,
+    statement: &Statement,
+    mut missed: Missed,
+    next: Start,
+) -> Next {
+    let (executor, plan) = (execution.executor, missed.plan);
+    let started =
+        (missed.started.take()).unwrap_or_else(|| start_plan(executor, statement, plan, next));
+    match Miss::new(execution, statement, missed, started) {
         Ok(miss) => {
             let status = Status::unstored(Cause::Unfinished, None);
             let serial = CONTEXT.statuses.record(status);

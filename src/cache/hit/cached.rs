@@ -23,7 +23,7 @@ use crate::{disk, settings};
 const HITS_BEFORE_ENCODING: u64 = 1;
 
 /// The state of the real plan. `portal.rs` moves it from `NotStarted` to one of the next two, and
-/// from `Started` to `Diverged`. A named portal begins at `Started`.
+/// from `Started` to `Diverged`. A named portal, or a statement that waited, begins at `Started`.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Real {
     NotStarted,
@@ -91,6 +91,7 @@ impl Hit {
         let head = Head::read(&buffers.entry.head);
         // Starting checks the table privileges, so count nothing before it.
         let real = match wrapper.real() {
+            _ if was_awaited => Real::Started,
             // It may stay open for long, and what the plan needs may be gone or forbidden by then.
             Some(real) if portal.is_named() => {
                 executor.set_plan(real);
