@@ -50,12 +50,19 @@ impl Setting {
         unsafe { (*self.0).flags as u32 & pg_sys::GUC_CUSTOM_PLACEHOLDER != 0 }
     }
 
-    /// The role that gave it its value, unless that was a superuser or the server's configuration.
-    pub fn unprivileged_setter(self) -> Option<Oid> {
-        use pg_sys::GucContext::{PGC_BACKEND, PGC_USERSET};
+    /// Who gave it its value, if anybody did. An empty placeholder may have been set or not.
+    pub fn setter(self) -> Option<Setter> {
+        use pg_sys::GucContext::{PGC_BACKEND, PGC_SU_BACKEND, PGC_SUSET, PGC_USERSET};
         // SAFETY: as for `name`.
         let setting = unsafe { &*self.0 };
-        matches!(setting.scontext, PGC_USERSET | PGC_BACKEND).then(|| setting.srole.to_u32())
+        if setting.source == pg_sys::GucSource::PGC_S_DEFAULT && self.is_default() {
+            return None;
+        }
+        Some(match setting.scontext {
+            PGC_USERSET | PGC_BACKEND => Setter::Role(setting.srole.to_u32()),
+            PGC_SUSET | PGC_SU_BACKEND => Setter::Superuser,
+            _ => Setter::Configuration,
+        })
     }
 
     /// A text is good until the next `SET`.
@@ -96,6 +103,13 @@ impl Setting {
     }
 }
 
+#[derive(Clone, Copy)]
+pub enum Setter {
+    Configuration,
+    Superuser,
+    Role(Oid),
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Value<'a> {
     Switch(bool),
@@ -132,11 +146,13 @@ impl Value<'_> {
     }
 }
 
-/// The text given to a setting that no library has defined, good until the next `SET`. It is empty
-/// if there is none.
-pub fn placeholder(name: &CStr) -> &'static [u8] {
+/// The text of a setting or a placeholder, good until the next `SET`. `None` if there is neither.
+pub fn text_of(name: &CStr) -> Option<&'static [u8]> {
     // SAFETY: a look-up that allows a missing name, and returns null or a C string.
-    unsafe { value::c_bytes(pg_sys::GetConfigOption(name.as_ptr(), true, false)) }
+    unsafe {
+        let text = pg_sys::GetConfigOption(name.as_ptr(), true, false);
+        (!text.is_null()).then(|| value::c_bytes(text))
+    }
 }
 
 #[inline]

@@ -10,7 +10,7 @@ use std::ffi::CStr;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::Inputs;
-use crate::pg::guc::{self, Setting, Value};
+use crate::pg::guc::{self, Setter, Setting, Value};
 use crate::pg::plan::{Plan, Query};
 use crate::pg::{Local, Oid, catalog, library, node_text};
 
@@ -89,7 +89,7 @@ static IS_PLANNER_STEERED: Local<Cell<bool>> = Local::new(Cell::new(false));
 fn catch_up() {
     #[cold]
     fn survey() {
-        let is_ours = |name: &[u8]| name.starts_with(b"query_cache.") || !name.contains(&b'.');
+        let is_ours = |name: &[u8]| name.starts_with(b"query_cache.") || name == b"cache_mode";
         let all: Vec<_> = Setting::all()
             .filter(|setting| setting.is_of_library() && !setting.is_placeholder())
             .filter(|setting| !is_ours(setting.name()))
@@ -161,20 +161,30 @@ impl Defined {
 }
 
 fn append_known(known: &Known, defined: Option<Setting>, key: &mut Vec<u8>) {
-    let value = match defined {
-        Some(setting) if setting.is_default() => return,
-        Some(setting) => setting.value(),
-        None => match guc::placeholder(known.name) {
-            b"" => return,
-            text => known.default.parse_like(text),
-        },
-    };
-    if value != known.default {
-        append(known.name.to_bytes(), value, key);
-        if known.is_privileged && defined.is_none() {
-            let placeholder = Setting::all().find(|it| it.name() == known.name.to_bytes());
-            placeholder.inspect(|&placeholder| append_setter(placeholder, key));
+    match defined {
+        Some(setting) if setting.is_default() => {}
+        Some(setting) => append(known.name.to_bytes(), setting.value(), key),
+        None => {
+            if let Some(text) = guc::text_of(known.name) {
+                append_known_placeholder(known, text, key);
+            }
         }
+    }
+}
+
+/// A value that the library refuses gives way to an earlier one, which need not be the default.
+#[cold]
+fn append_known_placeholder(known: &Known, text: &[u8], key: &mut Vec<u8>) {
+    let name = known.name.to_bytes();
+    let placeholder = Setting::all().find(|it| it.name().eq_ignore_ascii_case(name));
+    let value = known.default.parse_like(text);
+    match placeholder.and_then(Setting::setter) {
+        Some(setter @ Setter::Role(_)) if known.is_privileged => {
+            append(name, value, key);
+            append_setter(setter, key);
+        }
+        Some(_) if value != known.default => append(name, value, key),
+        _ => {}
     }
 }
 
@@ -182,18 +192,19 @@ fn append_known(known: &Known, defined: Option<Setting>, key: &mut Vec<u8>) {
 #[cold]
 fn append_placeholders(key: &mut Vec<u8>) {
     for setting in Setting::all().filter(|setting| setting.is_placeholder()) {
-        if setting.value() != Value::Text(b"") {
+        if let Some(setter) = setting.setter() {
             append(setting.name(), setting.value(), key);
-            append_setter(setting, key);
+            append_setter(setter, key);
         }
     }
 }
 
 /// Whether a placeholder's value will be accepted depends on who set it.
-fn append_setter(placeholder: Setting, key: &mut Vec<u8>) {
-    if let Some(role) = placeholder.unprivileged_setter() {
-        key.push(b'?');
-        key.extend_from_slice(&role.to_le_bytes());
+fn append_setter(setter: Setter, key: &mut Vec<u8>) {
+    match setter {
+        Setter::Configuration => {}
+        Setter::Superuser => key.push(b'!'),
+        Setter::Role(role) => key.extend(b"?".iter().chain(&role.to_le_bytes())),
     }
 }
 

@@ -235,6 +235,50 @@ fn the_settings_of_an_unreviewed_library_are_in_the_key() {
 }
 
 #[test]
+fn a_setting_that_is_empty_or_has_no_dot_is_in_the_key() {
+    let (server, mut s) = start();
+    let library = compile(&server, "gadgets");
+    s.run(&format!("CREATE FUNCTION labelled(int) RETURNS text IMMUTABLE PARALLEL SAFE STRICT LANGUAGE c AS '{library}'"));
+    let sql = "SELECT labelled(v) FROM t WHERE id = 1";
+    assert_eq!(s.assert_cached(sql), "#10");
+    // These sessions have not loaded the library.
+    assert_eq!(server.session().assert_miss(sql), "#10");
+    assert_eq!(server.session().assert_hit(sql), "#10");
+    let mut new = server.session();
+    assert_eq!(new.run("SET tuning.prefix = ''").assert_miss(sql), "10");
+    let mut new = server.session();
+    new.run("BEGIN; SET LOCAL tuning.prefix = 'x'; COMMIT");
+    assert_eq!(new.assert_hit(sql), "#10");
+    assert_eq!(s.run("SET tuning_suffix = 'x'").assert_cached(sql), "#10x");
+    assert_eq!(s.run("SET cache_mode = on").assert_hit(sql), "#10x");
+}
+
+#[test]
+fn a_value_that_its_library_will_refuse_does_not_count_as_the_default() {
+    let (server, mut s) = start();
+    s.run(
+        "CREATE ROLE ann LOGIN; GRANT SELECT ON t TO ann;
+         CREATE FUNCTION small(x int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS
+             'BEGIN ASSERT x < 5; RETURN 1; EXCEPTION WHEN assert_failure THEN RETURN 0; END';
+         CREATE FUNCTION same(x int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN x; END'",
+    );
+    let (small, same) = ("SELECT sum(small(v)) FROM t", "SELECT sum(same(v)) FROM t");
+    let mut ann = server.connect("postgres", "ann");
+    assert_eq!(ann.assert_cached(small), "0");
+    ann.assert_cached(same);
+    s.run("ALTER ROLE ann SET plpgsql.check_asserts = off");
+    let mut ann = server.connect("postgres", "ann");
+    assert_eq!(ann.run("SET plpgsql.check_asserts = ''").value(small), "3");
+
+    s.run("ALTER ROLE ann RESET ALL; ALTER ROLE ann SET plpgsql.variable_conflict = use_column");
+    for name in ["plpgsql.variable_conflict", "\"PLPGSQL.Variable_Conflict\""] {
+        let mut ann = server.connect("postgres", "ann");
+        ann.run(&format!("SET {name} = error")).run(same);
+        assert_ne!(ann.last().status, "hit");
+    }
+}
+
+#[test]
 fn the_settings_of_an_unreviewed_dictionary_are_in_the_key() {
     let (server, mut s) = start();
     let library = compile(&server, "gadgets");

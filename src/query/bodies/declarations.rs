@@ -10,7 +10,7 @@ use crate::reason::Cause;
 pub fn check(it: &mut Inspector, function: &Compiled, source: &[u8]) -> Inspected {
     let text = catalog::to_utf8(source).to_lowercase().replace('"', "");
     let dense: String = text.split_whitespace().collect();
-    let conflict = guc::placeholder(c"plpgsql.variable_conflict");
+    let conflict = guc::text_of(c"plpgsql.variable_conflict").unwrap_or_default();
     let mut is_as_new = !["%type", "%/*", "%--"].iter().any(|it| dense.contains(it))
         && function.has_fixed_records()
         && (dense.starts_with("#variable_conflict") || conflict == function.variable_conflict());
