@@ -47,6 +47,11 @@ impl<'a> Snapshot<'a> {
         unsafe { pg_sys::XidInMVCCSnapshot(xid, std::ptr::from_ref(self.data).cast_mut()) }
     }
 
+    /// Some releases export a standby's overflowed snapshot without its running ids.
+    fn may_have_lost_running(&self) -> bool {
+        self.data.takenDuringRecovery && self.data.suboverflowed && self.data.subxcnt == 0
+    }
+
     fn running(&self) -> &[pg_sys::TransactionId] {
         // A standby cannot tell top-level ids from the others, and keeps them all as subtransactions.
         let (ids, count) = match self.data.takenDuringRecovery {
@@ -67,6 +72,7 @@ impl versions::Snapshot for Snapshot<'_> {
     fn saw_end(&self, first: u64, last: u64) -> bool {
         last < self.xmin
             || (last < widen(self.data.xmax, self.xmin)
+                && !self.may_have_lost_running()
                 && !self
                     .running()
                     .iter()

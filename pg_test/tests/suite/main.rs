@@ -65,7 +65,7 @@ mod staleness;
 mod standby;
 mod standby_differential;
 mod standby_failover;
-mod standby_slots;
+mod standby_snapshots;
 mod store;
 mod support;
 mod transparency;

@@ -1,4 +1,4 @@
-//! Snapshots that a logical replication slot makes on a standby. PostgreSQL marks them as a primary's.
+//! Snapshots that a standby's session imports, or gets from a logical replication slot.
 
 use std::thread;
 use std::time::Duration;
@@ -82,4 +82,26 @@ fn a_slots_snapshot_from_before_a_promotion_leaves_no_entry() {
     assert_eq!(old.value(SUM), "60");
     assert_eq!(pair.standby.session().assert_cached(SUM), "63");
     assert_eq!(old.assert_bypass(SUM, "does not see"), "60");
+}
+
+#[test]
+fn an_imported_snapshot_that_overflowed_leaves_no_entry() {
+    let (pair, mut writer, mut exporter) = start_with(&[]);
+    let mut long = pair.primary.session();
+    long.run("BEGIN");
+    for _ in 0..70 {
+        long.run("SAVEPOINT s; UPDATE other SET n = n; RELEASE s");
+    }
+    writer.run(BUMP).replicate();
+    let name = exporter
+        .run("BEGIN ISOLATION LEVEL REPEATABLE READ")
+        .value("SELECT pg_export_snapshot()");
+    let mut importer = pair.standby.session();
+    import(&mut importer, &name);
+    writer.run("UPDATE t SET v = v + 100 WHERE id = 1");
+    long.run("UPDATE t SET v = v + 1000 WHERE id = 2; COMMIT");
+    long.replicate();
+    importer.assert_bypass(SUM, "does not see");
+    assert_eq!(pair.standby.session().assert_cached(SUM), "1163");
+    importer.assert_bypass(SUM, "does not see");
 }
