@@ -226,6 +226,21 @@ fn a_nested_json_path_that_reads_the_date_is_bypassed() {
 }
 
 #[test]
+fn a_json_path_that_is_passed_a_time_depends_on_the_date() {
+    let (_server, mut s) = start();
+    if major() < 17 {
+        return;
+    }
+    let test = "json_exists(j, '$ ? (@.datetime() < $start)' PASSING 1 AS start_id, time '12:00' AS start)";
+    s.run(&format!(
+        "SET TimeZone = 'UTC'; CREATE TABLE d AS SELECT jsonb '\"11:30:00+00\"' j;
+         CREATE FUNCTION is_early(j jsonb) RETURNS bool IMMUTABLE LANGUAGE sql RETURN {test}"
+    ));
+    assert_eq!(s.assert_cached(&format!("SELECT {test} FROM d")), "t");
+    s.assert_bypass("SELECT is_early(j) FROM d", "current_date");
+}
+
+#[test]
 fn a_virtual_column_depends_on_what_its_expression_reads() {
     let (_server, mut s) = start();
     if major() < 18 {

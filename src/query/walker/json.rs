@@ -77,6 +77,13 @@ impl Walk<'_> {
         // SAFETY: it is a part of the tree, and analysis gives each a result type.
         unsafe {
             self.require_immutable_path(query)?;
+            // That test can take one variable for another whose name begins alike, and so miss
+            // that a time is given today's zone offset.
+            let mut types =
+                crate::pg::list::items(query.passing_values).map(|it| pg_sys::exprType(it));
+            if types.any(|it| it == pg_sys::TIMEOID || it == pg_sys::TIMETZOID) {
+                self.visit(Item::Session(crate::pg::session::SessionValue::Date))?;
+            }
             self.visit(Item::Prints(pg_sys::RECORDOID.to_u32()))?;
             self.visit(Item::Parses((*query.returning).typid.to_u32()))?;
             query.fields(self)
