@@ -1,6 +1,6 @@
 //! A hit holds the locks that the query would, and has them before its snapshot.
 
-use pg_test::{Server, Session, Wire};
+use pg_test::{Server, Session, Wire, wait_until};
 
 use crate::support::{each, start};
 
@@ -178,4 +178,37 @@ fn a_new_sessions_hit_on_a_partition_locks_the_parent_that_its_planner_would() {
             assert_eq!(ours, (theirs.0, "hit".into()));
         },
     );
+}
+
+#[test]
+fn a_hit_that_waits_for_an_index_sees_what_changed_meanwhile() {
+    let (server, mut s) = start();
+    let define = |more: i32| {
+        format!(
+            "CREATE OR REPLACE FUNCTION f(i int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN i + {more}; END'"
+        )
+    };
+    each(&[None, Some(""), Some("named")], |&portal| {
+        s.run(&define(1));
+        let mut wire = server.wire();
+        wire.run("SET enable_seqscan = off; PREPARE q AS SELECT f(v) FROM t WHERE id = 1");
+        let send = |wire: &mut Wire| match portal {
+            Some(portal) => (wire.bind(portal, "q", &[], &[]).execute(portal, 0))
+                .send_sync()
+                .flush(),
+            None => wire.send_query("EXECUTE q").flush(),
+        };
+        for _ in 0..3 {
+            send(&mut wire);
+            assert_eq!(wire.reply().ok().text(), "11");
+        }
+        assert_eq!(wire.status(), "hit");
+        s.run("BEGIN; REINDEX INDEX t_pkey").run(&define(100));
+        send(&mut wire);
+        wait_until("the reader waits", || {
+            s.value("SELECT count(*) FROM pg_locks WHERE NOT granted") == "1"
+        });
+        s.run("COMMIT");
+        assert_eq!(wire.reply().ok().text(), "110");
+    });
 }

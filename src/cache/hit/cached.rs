@@ -3,6 +3,7 @@
 use std::cell::Cell;
 
 use query_cache_core::admission::Outcome;
+use query_cache_core::versions::{SlotId, Stamp};
 
 use crate::cache::admission;
 use crate::cache::execution::Execution;
@@ -23,7 +24,7 @@ use crate::{disk, settings};
 const HITS_BEFORE_ENCODING: u64 = 1;
 
 /// The state of the real plan. `portal.rs` moves it from `NotStarted` to one of the next two, and
-/// from `Started` to `Diverged`. A named portal, or a statement that waited, begins at `Started`.
+/// from `Started` to `Diverged`. A named portal, or a statement that had to wait, begins at `Started`.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Real {
     NotStarted,
@@ -57,6 +58,7 @@ pub struct Hit {
 
 /// What can change the settings or the catalogs without a statement of this session.
 type Moment = (i64, u64, u64);
+const NEVER: Moment = (0, u64::MAX, 0);
 
 #[inline]
 fn moment() -> Moment {
@@ -92,8 +94,9 @@ impl Hit {
         // Starting checks the table privileges, so count nothing before it.
         let real = match wrapper.real() {
             _ if was_awaited => Real::Started,
-            // It may stay open for long, and what the plan needs may be gone or forbidden by then.
-            Some(real) if portal.is_named() => {
+            // A named portal may stay open for long, and what the plan needs may be gone or
+            // forbidden by then. If a lock has to be waited for, the plan knows when.
+            Some(real) if portal.is_named() || !try_lock_indexes(statement, &head) => {
                 executor.set_plan(real);
                 next.call(executor);
                 Real::Started
@@ -101,7 +104,6 @@ impl Hit {
             real => {
                 let type_modifiers = head.type_modifiers.iter().map(|word| word as i32);
                 cached_scan::start(executor, wrapper, real.is_none(), type_modifiers, next);
-                lock_indexes(statement, &head);
                 for &function in &statement.guarded_functions {
                     session::announce_call(function);
                     load_libraries(function);
@@ -128,7 +130,7 @@ impl Hit {
             Some(_) => Source::Disk,
             None => Source::Memory,
         };
-        let hit = Hit {
+        let mut hit = Hit {
             execution: *execution,
             buffers,
             rows: Rows::default(),
@@ -146,6 +148,10 @@ impl Hit {
             is_printable: !statement.inputs.contains(Inputs::UNPRINTABLE),
             _calls: portal.is_bound().then(object_access::Listener::start),
         };
+        // Starting the plan may have waited for a session that changed a definition.
+        if real == Real::Started && hit.changed_definitions().next().is_some() {
+            hit.looked_up_at = NEVER;
+        }
         (hit, Status::Hit(served, source))
     }
 
@@ -204,6 +210,12 @@ impl Hit {
         (1..=self.buffers.entry.header.meta.rows).contains(&next.count)
     }
 
+    pub(super) fn changed_definitions(&self) -> impl Iterator<Item = SlotId> {
+        (self.buffers.entry.stamps.iter())
+            .filter(|&&stamp| Stamp(stamp).slot().is_catalog() && !versions::is_current(stamp))
+            .map(|&stamp| Stamp(stamp).slot())
+    }
+
     /// Whether the settings and the role still give the key that was looked up.
     pub(super) fn key_still_holds(&self) -> bool {
         self.execution.has_key(&self.buffers.key)
@@ -211,17 +223,19 @@ impl Hit {
 }
 
 /// The plan cache locks the tables of a saved plan, and leaves its indexes to the executor, which
-/// skips those of pruned partitions.
+/// skips those of pruned partitions. False if one would have to be waited for.
 #[inline]
-fn lock_indexes(statement: &Statement, head: &Head) {
+fn try_lock_indexes(statement: &Statement, head: &Head) -> bool {
     if statement.index_scans.is_empty() {
-        return;
+        return true;
     }
     let children: Vec<Oid> = head.children.iter().collect();
     let mut numbers = Packed(statement.index_scans).iter();
     while let (Some(child), Some(index)) = (numbers.next(), numbers.next()) {
-        if child == 0 || children.binary_search(&child).is_ok() {
-            catalog::lock_for_reading(index);
+        let is_read = child == 0 || children.binary_search(&child).is_ok();
+        if is_read && !catalog::try_lock_for_reading(index) {
+            return false;
         }
     }
+    true
 }

@@ -4,7 +4,7 @@
 //! plan, on the row that the client is on.
 
 use pgrx::PgSqlErrorCode::ERRCODE_INVALID_CURSOR_STATE;
-use query_cache_core::versions::{Object, SlotId, Stamp};
+use query_cache_core::versions::Object;
 
 use super::cached::{Hit, Real};
 use crate::disk;
@@ -15,7 +15,6 @@ use crate::pg::plan::nodes;
 use crate::pg::{Oid, catalog, compat, invalidation, report, session, transaction};
 use crate::query::Inputs;
 use crate::reason::Cause;
-use crate::shared::versions;
 use crate::standby::RecoveryState;
 use crate::writes::OwnWrites;
 
@@ -165,12 +164,6 @@ impl Hit {
     /// not, a match with a row that was sent could be another row.
     fn computes_the_same(&self) -> bool {
         self.key_still_holds() && (!self.uses_code() || self.definitions_mean_the_same())
-    }
-
-    fn changed_definitions(&self) -> impl Iterator<Item = SlotId> {
-        (self.buffers.entry.stamps.iter())
-            .filter(|&&stamp| Stamp(stamp).slot().is_catalog() && !versions::is_current(stamp))
-            .map(|&stamp| Stamp(stamp).slot())
     }
 
     /// Whether the query still means what it did at the lookup. The lock on a table allows only

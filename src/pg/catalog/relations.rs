@@ -105,8 +105,13 @@ pub fn lock_for_reading(oid: Oid) {
     unsafe { pg_sys::LockRelationOid(oid.into(), pg_sys::AccessShareLock as c_int) }
 }
 
-/// Runs `read` on a relation that this transaction has locked already.
-/// Whether its out-of-line values can be read now without waiting for a lock. The caller has
+/// The same, unless that would wait.
+pub fn try_lock_for_reading(oid: Oid) -> bool {
+    // SAFETY: any OID may be locked.
+    unsafe { pg_sys::ConditionalLockRelationOid(oid.into(), pg_sys::AccessShareLock as c_int) }
+}
+
+/// Whether a table's out-of-line values can be read now without waiting for a lock. The caller has
 /// locked the table itself, and no other lock is kept.
 pub fn is_toast_free(table: Oid) -> bool {
     let mode = pg_sys::AccessShareLock as c_int;
