@@ -68,6 +68,29 @@ fn every_word_but_off_implies_on() {
 }
 
 #[test]
+fn a_repeated_word_never_loosens_the_first() {
+    let read = |first: &str, second: &str| {
+        let text = format!("/* query_cache: {first} */ SELECT 1 /* query_cache: {second} */");
+        scan(text.as_bytes(), true).hints
+    };
+    for (strict, loose) in [
+        ("stale=0", "stale=1h"),
+        ("ttl=1s", "ttl=1h"),
+        ("ttl=1s", "ttl=0"),
+        ("tag=a", "tag=a"),
+    ] {
+        let expected = read(strict, "on").unwrap();
+        assert_eq!(read(strict, loose).unwrap(), expected);
+        assert_eq!(read(loose, strict).unwrap(), expected);
+    }
+    let message = read("tag=a", "tag=b").unwrap_err().to_string();
+    assert!(
+        message.starts_with("\"tag=b\" is a second tag"),
+        "{message}"
+    );
+}
+
+#[test]
 fn a_malformed_hint_names_the_word() {
     let long = format!("tag={}", "x".repeat(64));
     let huge = "ttl=99999999999999d";

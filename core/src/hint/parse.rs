@@ -31,6 +31,7 @@ pub(super) enum Fault {
     Unknown,
     Duration,
     Tag,
+    SecondTag,
     Marker,
     Misplaced,
     InKey,
@@ -59,6 +60,10 @@ impl fmt::Display for Malformed {
                 "\"{word}\" needs a number with a unit (us, ms, s, min, h or d)"
             ),
             Fault::Tag => write!(f, "\"{word}\" needs a name of 1 to {MAX_TAG_BYTES} bytes"),
+            Fault::SecondTag => write!(
+                f,
+                "\"{word}\" is a second tag, and a query can have only one"
+            ),
             Fault::Marker => write!(f, "write \"query_cache:\" in place of \"{word}\""),
             Fault::Misplaced => write!(f, "\"{word}\" must begin a comment of its own"),
             Fault::InKey => write!(
@@ -103,9 +108,22 @@ impl Hints {
         match (name.as_slice(), value) {
             (b"on" | b"off", None) => {}
             (b"refresh", None) => self.refresh = true,
-            (b"ttl", _) => self.ttl = Some(duration(value, text).ok_or(Fault::Duration)?),
-            (b"stale", _) => self.stale = Some(duration(value, text).ok_or(Fault::Duration)?),
-            (b"tag", _) => self.tag = Some(tag(value, comment).ok_or(Fault::Tag)?),
+            // Of two bounds the stricter holds, and a ttl of zero is no bound.
+            (b"ttl", _) => {
+                let ttl = duration(value, text).ok_or(Fault::Duration)?;
+                let both = self.ttl.into_iter().chain([ttl]);
+                self.ttl = both.min_by_key(|&ttl| (ttl.is_zero(), ttl));
+            }
+            (b"stale", _) => {
+                let stale = duration(value, text).ok_or(Fault::Duration)?;
+                self.stale = self.stale.into_iter().chain([stale]).min();
+            }
+            (b"tag", _) => {
+                let tag = tag(value, comment).ok_or(Fault::Tag)?;
+                if *self.tag.get_or_insert_with(|| tag.clone()) != tag {
+                    return Err(Fault::SecondTag);
+                }
+            }
             _ => return Err(Fault::Unknown),
         }
         self.set_mode(name != b"off");
