@@ -215,6 +215,9 @@ impl<'a> Reader<'a> {
                 freshness = Freshness::Stale;
             }
         }
+        if self.reads_clock && has_clock_before_own_commit(entry) {
+            return Err(Cause::Expired.into());
+        }
         if self.calls_body && !history::agrees_with(Head::read(&entry.head).constants) {
             return Err(Cause::SavedConstants.into());
         }
@@ -339,7 +342,8 @@ impl<'a> Reader<'a> {
         let exact_at = if is_exact {
             self.now
         } else {
-            self.now.saturating_sub(transaction::age_us().max(1))
+            let began = pg::now_us().saturating_sub(transaction::age_us());
+            began.min(self.now.saturating_sub(1))
         };
         if !is_exact && exact_at <= manual::latest() {
             return Err(Cause::BeforeInvalidation.into());
@@ -359,6 +363,20 @@ pub fn is_current(entry: &Copied) -> bool {
         .iter()
         .all(|&stamp| versions::is_current(stamp))
         && Regions(Head::read_regions(&entry.head)).are_current()
+}
+
+/// An older `now()` can hide a time that this session wrote, although the entry saw the row.
+#[inline(never)]
+fn has_clock_before_own_commit(entry: &Copied) -> bool {
+    let is_later = |slot| writes::last_commit_at(slot) > entry.header.meta.exact_at;
+    // The older time may have pruned the partition that was written.
+    let has_children = |table| pg::catalog::relation(table).is_none_or(|it| it.has_children);
+    is_later(None)
+        && (entry
+            .stamps
+            .iter()
+            .any(|&stamp| is_later(Some(Stamp(stamp).slot())))
+            || Head::read(&entry.head).named.iter().any(has_children))
 }
 
 /// Names the relation behind a stamp that no longer holds.

@@ -31,8 +31,10 @@ pub struct Context {
     pub all_visible_at: Cell<u64>,
     /// The transactions that it has prepared, and has not yet found to have ended.
     pub prepared: RefCell<Vec<u64>>,
-    /// Whether the session has committed a transaction that another may have prepared.
-    pub has_unknown_commit: Cell<bool>,
+    /// When it last committed a write; 0 if never.
+    pub committed_at: Cell<u64>,
+    /// When it last committed a transaction that another may have prepared; 0 if never.
+    pub unknown_commit_at: Cell<u64>,
     /// Whether it has run `SET TRANSACTION SNAPSHOT`, which leaves no trace that an extension can read.
     pub has_imported_snapshot: Cell<bool>,
 }
@@ -47,10 +49,19 @@ pub static CONTEXT: Local<Context> = Local::new(Context {
     undelivered: RefCell::new(Vec::new()),
     all_visible_at: Cell::new(0),
     prepared: RefCell::new(Vec::new()),
-    has_unknown_commit: Cell::new(false),
+    committed_at: Cell::new(0),
+    unknown_commit_at: Cell::new(0),
     has_imported_snapshot: Cell::new(false),
 });
 
-/// The version that this session's last commit gave each slot. It stands apart so that it is all
-/// zeroes, and the pages that are never touched cost nothing.
-pub static COMMITTED: Local<[Cell<u64>; SLOTS]> = Local::new([const { Cell::new(0) }; SLOTS]);
+#[derive(Clone, Copy)]
+pub struct Commit {
+    /// The version that it gave the slot.
+    pub version: u64,
+    pub at: u64,
+}
+
+/// This session's last commit in each slot. It stands apart so that it is all zeroes, and the pages
+/// that are never touched cost nothing.
+pub static COMMITTED: Local<[Cell<Commit>; SLOTS]> =
+    Local::new([const { Cell::new(Commit { version: 0, at: 0 }) }; SLOTS]);

@@ -14,7 +14,7 @@ pub use commit::{
 };
 pub use manual::invalidate;
 pub use own::{
-    OwnWrites, forget_transaction, has_own_commits, may_have_imported_snapshot,
+    OwnWrites, forget_transaction, has_own_commits, last_commit_at, may_have_imported_snapshot,
     note_catalog_change, note_imported_snapshot, note_row,
 };
 pub use prepared::{after_replay, at_start, before_commit_prepared};

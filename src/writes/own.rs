@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use query_cache_core::versions::{Object, SlotId, Stamp};
 
-use super::context::{COMMITTED, CONTEXT};
+use super::context::{COMMITTED, CONTEXT, Commit};
 use crate::pg::patches::track_counts;
 use crate::pg::regions::{WrittenRow, watch_subtransactions};
 use crate::pg::transaction::{self, Transaction};
@@ -84,7 +84,9 @@ impl OwnWrites {
 
 #[inline]
 pub(super) fn note_commit(id: SlotId, version: u64) {
-    COMMITTED[id.index()].set(version);
+    let at = pg::now_us();
+    COMMITTED[id.index()].set(Commit { version, at });
+    CONTEXT.committed_at.set(at);
     CONTEXT.all_visible_at.set(0);
 }
 
@@ -104,7 +106,7 @@ fn forget_ended_prepares() -> bool {
 
 /// This session is committing a transaction that another may have prepared.
 pub(super) fn note_unknown_commit() {
-    CONTEXT.has_unknown_commit.set(true);
+    CONTEXT.unknown_commit_at.set(pg::now_us());
     CONTEXT.all_visible_at.set(0);
 }
 
@@ -114,8 +116,17 @@ pub fn has_own_commits(stamp: Stamp, exact_at: u64) -> bool {
     if CONTEXT.all_visible_at.get() == 0 && forget_ended_prepares() {
         CONTEXT.all_visible_at.set(pg::now_us());
     }
-    (!CONTEXT.has_unknown_commit.get() && stamp.version() >= COMMITTED[stamp.slot().index()].get())
+    let own = COMMITTED[stamp.slot().index()].get();
+    (CONTEXT.unknown_commit_at.get() == 0 && stamp.version() >= own.version)
         || (1..exact_at).contains(&CONTEXT.all_visible_at.get())
+}
+
+/// When this session last committed a write to this slot, or to any; 0 if never.
+pub fn last_commit_at(slot: Option<SlotId>) -> u64 {
+    let known = slot.map_or(CONTEXT.committed_at.get(), |id| {
+        COMMITTED[id.index()].get().at
+    });
+    known.max(CONTEXT.unknown_commit_at.get())
 }
 
 pub fn note_imported_snapshot() {

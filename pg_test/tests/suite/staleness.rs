@@ -125,6 +125,31 @@ fn now_is_cached_only_for_readers_that_accept_staleness_and_within_their_bound()
 }
 
 #[test]
+fn another_sessions_older_clock_hides_no_own_write() {
+    let (server, mut s) = start();
+    s.run(ACCEPT_STALENESS);
+    let sql = "SELECT count(*) FROM log WHERE at <= now()";
+    for partitions in ["", "PARTITION BY RANGE (at)"] {
+        let mut early = server.session();
+        early.run(ACCEPT_STALENESS).run("BEGIN");
+        s.run(&format!(
+            "DROP TABLE IF EXISTS log; CREATE TABLE log (at timestamptz) {partitions}"
+        ));
+        if !partitions.is_empty() {
+            s.run("CREATE TABLE late PARTITION OF log FOR VALUES FROM (now()) TO (MAXVALUE)");
+        }
+        s.run("INSERT INTO log VALUES (now())");
+        assert_eq!(read(&mut early, sql), "0 miss");
+        assert_eq!(read(&mut early, sql), "0 hit");
+        assert_eq!(read(&mut s, sql), "1 miss");
+        assert_eq!(read(&mut s, sql), "1 hit");
+    }
+    let sql = "SELECT count(*) FROM other WHERE now() IS NOT NULL";
+    s.run(sql).run(BUMP);
+    assert_eq!(read(&mut s, sql), "1 hit");
+}
+
+#[test]
 fn one_reader_recomputes_while_the_others_get_the_old_result() {
     let (server, mut s) = start();
     s.run("CREATE FUNCTION slowly(n bigint) RETURNS bigint IMMUTABLE LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(2); RETURN n; END'");
