@@ -212,3 +212,21 @@ fn a_hit_that_waits_for_an_index_sees_what_changed_meanwhile() {
         assert_eq!(wire.reply().ok().text(), "110");
     });
 }
+
+#[test]
+fn a_query_that_waits_for_a_partition_has_inlined_its_functions_before() {
+    let (server, mut s) = start();
+    s.run(SETUP);
+    for lock in ["LOCK e2", "REINDEX TABLE e2"] {
+        s.run("CREATE FUNCTION f(i int) RETURNS int IMMUTABLE LANGUAGE sql AS 'SELECT i + 1'");
+        let (mut reader, sql) = (server.session(), "SELECT sum(f(v)) FROM e");
+        assert_eq!(reader.assert_cached(sql), "7");
+        s.run(&format!("BEGIN; {lock}; DROP FUNCTION f"));
+        let reader = reader.spawn(sql);
+        wait_until("the reader waits", || {
+            s.value("SELECT count(*) FROM pg_locks WHERE NOT granted") == "1"
+        });
+        s.run("COMMIT");
+        assert_eq!(reader.finish().1, "7");
+    }
+}

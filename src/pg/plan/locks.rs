@@ -85,11 +85,10 @@ pub fn excludes_named_tables() -> bool {
 }
 
 /// Takes the recorded locks again. False if invalidation messages arrived meanwhile, so that the
-/// planner might now take others.
-pub fn take(locks: impl Iterator<Item = Oid>) -> bool {
+/// planner might now take others, or if one is not free: the planner does part of its work before it waits.
+pub fn take(mut locks: impl Iterator<Item = Oid>) -> bool {
     // SAFETY: reads a global.
     let messages = || unsafe { pg_sys::SharedInvalidMessageCounter };
     let before = messages();
-    locks.for_each(catalog::lock_for_reading);
-    messages() == before
+    locks.all(catalog::try_lock_for_reading) && messages() == before
 }
