@@ -76,6 +76,10 @@ impl Miss {
         children.sort_unstable();
         children.dedup();
         objects.extend(children.iter().map(|&child| Object::Rows(child)));
+        if statement.inputs.contains(Inputs::CLOCK) {
+            // A later clock prunes other partitions, in which a reader must see its own writes.
+            objects.extend(plan.relations().map(|(_, oid, _)| Object::Rows(oid)));
+        }
         // A support function that has a body may fail on any row, inside a region or not.
         let may_fail =
             || statement.inputs.contains(Inputs::BODY) && query::has_interpreted_support();

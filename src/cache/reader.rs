@@ -368,15 +368,8 @@ pub fn is_current(entry: &Copied) -> bool {
 /// An older `now()` can hide a time that this session wrote, although the entry saw the row.
 #[inline(never)]
 fn has_clock_before_own_commit(entry: &Copied) -> bool {
-    let is_later = |slot| writes::last_commit_at(slot) > entry.header.meta.exact_at;
-    // The older time may have pruned the partition that was written.
-    let has_children = |table| pg::catalog::relation(table).is_none_or(|it| it.has_children);
-    is_later(None)
-        && (entry
-            .stamps
-            .iter()
-            .any(|&stamp| is_later(Some(Stamp(stamp).slot())))
-            || Head::read(&entry.head).named.iter().any(has_children))
+    (entry.stamps.iter())
+        .any(|&stamp| writes::last_commit_at(Stamp(stamp).slot()) > entry.header.meta.exact_at)
 }
 
 /// Names the relation behind a stamp that no longer holds.

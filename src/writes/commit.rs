@@ -40,12 +40,12 @@ fn register_rows(transaction: Transaction, register_regions: impl Fn(Written)) {
             // The log first: a stamp that includes this commit then proves that the log does too.
             register_regions(written);
             let id = versions::id_of(Object::Rows(written.relation()));
-            own::note_commit(id, versions::slot(id).register(&transaction));
+            own::register(id, &transaction);
         }
     });
     CONTEXT.registered.set(writes);
     if track_counts::was_off() {
-        versions::slot(versions::id_of(Object::Database)).register(&transaction);
+        own::register(versions::id_of(Object::Database), &transaction);
     }
 }
 
@@ -76,9 +76,7 @@ fn register_catalog(
     }
     slots.sort_unstable();
     slots.dedup();
-    slots
-        .iter()
-        .for_each(|&id| _ = versions::slot(id).register(&transaction));
+    slots.iter().for_each(|&id| own::register(id, &transaction));
     if ending == Ending::Prepare {
         return prepared::watch(transaction.xid());
     }
@@ -118,7 +116,7 @@ pub fn register_late_drops(transaction: Transaction) {
     let mut undelivered = CONTEXT.undelivered.borrow_mut();
     slots.retain(|id| undelivered.binary_search(id).is_err());
     for &id in &slots {
-        versions::slot(id).register(&transaction);
+        own::register(id, &transaction);
         versions::slot(id).begin_delivery();
     }
     undelivered.append(&mut slots);

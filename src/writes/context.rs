@@ -31,8 +31,6 @@ pub struct Context {
     pub all_visible_at: Cell<u64>,
     /// The transactions that it has prepared, and has not yet found to have ended.
     pub prepared: RefCell<Vec<u64>>,
-    /// When it last committed a write; 0 if never.
-    pub committed_at: Cell<u64>,
     /// When it last committed a transaction that another may have prepared; 0 if never.
     pub unknown_commit_at: Cell<u64>,
     /// Whether it has run `SET TRANSACTION SNAPSHOT`, which leaves no trace that an extension can read.
@@ -49,7 +47,6 @@ pub static CONTEXT: Local<Context> = Local::new(Context {
     undelivered: RefCell::new(Vec::new()),
     all_visible_at: Cell::new(0),
     prepared: RefCell::new(Vec::new()),
-    committed_at: Cell::new(0),
     unknown_commit_at: Cell::new(0),
     has_imported_snapshot: Cell::new(false),
 });

@@ -82,11 +82,11 @@ impl OwnWrites {
     }
 }
 
+/// Registers this session's commit in a slot.
 #[inline]
-pub(super) fn note_commit(id: SlotId, version: u64) {
-    let at = pg::now_us();
+pub(super) fn register(id: SlotId, transaction: &Transaction) {
+    let (version, at) = (versions::slot(id).register(transaction), pg::now_us());
     COMMITTED[id.index()].set(Commit { version, at });
-    CONTEXT.committed_at.set(at);
     CONTEXT.all_visible_at.set(0);
 }
 
@@ -121,12 +121,9 @@ pub fn has_own_commits(stamp: Stamp, exact_at: u64) -> bool {
         || (1..exact_at).contains(&CONTEXT.all_visible_at.get())
 }
 
-/// When this session last committed a write to this slot, or to any; 0 if never.
-pub fn last_commit_at(slot: Option<SlotId>) -> u64 {
-    let known = slot.map_or(CONTEXT.committed_at.get(), |id| {
-        COMMITTED[id.index()].get().at
-    });
-    known.max(CONTEXT.unknown_commit_at.get())
+/// When this session last committed what may have been a change to this slot; 0 if never.
+pub fn last_commit_at(id: SlotId) -> u64 {
+    (COMMITTED[id.index()].get().at).max(CONTEXT.unknown_commit_at.get())
 }
 
 pub fn note_imported_snapshot() {

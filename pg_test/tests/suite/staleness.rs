@@ -124,21 +124,46 @@ fn now_is_cached_only_for_readers_that_accept_staleness_and_within_their_bound()
         .assert_bypass("SELECT clock_timestamp() IS NULL", "volatile");
 }
 
+const PARTITIONED_LOG: &str = "CREATE TABLE log (at timestamptz) PARTITION BY RANGE (at);
+    CREATE TABLE late PARTITION OF log FOR VALUES FROM (now()) TO (MAXVALUE)";
+
+#[test]
+fn an_older_clock_prunes_no_partition_that_the_open_transaction_wrote() {
+    let (server, mut s) = start_with(&[("query_cache.max_staleness", "1h")]);
+    let (mut early, sql) = (
+        server.session(),
+        "SELECT count(*) FROM log WHERE at <= now()",
+    );
+    early.run("BEGIN");
+    s.run(PARTITIONED_LOG);
+    assert_eq!(read(&mut early, sql), "0 miss");
+    let mut writer = server.session();
+    assert_eq!(read(&mut writer, sql), "0 hit");
+    writer.run("BEGIN; INSERT INTO log VALUES (now())");
+    assert_eq!(read(&mut writer, sql), "1 bypass");
+}
+
 #[test]
 fn another_sessions_older_clock_hides_no_own_write() {
     let (server, mut s) = start();
     s.run(ACCEPT_STALENESS);
     let sql = "SELECT count(*) FROM log WHERE at <= now()";
-    for partitions in ["", "PARTITION BY RANGE (at)"] {
+    let (plain, insert) = (
+        "CREATE TABLE log (at timestamptz)",
+        "INSERT INTO log VALUES (now())",
+    );
+    for (create, write) in [
+        (plain, insert),
+        (PARTITIONED_LOG, insert),
+        (plain, &format!("SET LOCAL track_counts = off; {insert}")),
+        (
+            "CREATE TABLE log AS SELECT 1 AS id",
+            "ALTER TABLE log ADD at timestamptz DEFAULT now()",
+        ),
+    ] {
         let mut early = server.session();
         early.run(ACCEPT_STALENESS).run("BEGIN");
-        s.run(&format!(
-            "DROP TABLE IF EXISTS log; CREATE TABLE log (at timestamptz) {partitions}"
-        ));
-        if !partitions.is_empty() {
-            s.run("CREATE TABLE late PARTITION OF log FOR VALUES FROM (now()) TO (MAXVALUE)");
-        }
-        s.run("INSERT INTO log VALUES (now())");
+        s.run("DROP TABLE IF EXISTS log").run(create).run(write);
         assert_eq!(read(&mut early, sql), "0 miss");
         assert_eq!(read(&mut early, sql), "0 hit");
         assert_eq!(read(&mut s, sql), "1 miss");
