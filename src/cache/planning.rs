@@ -12,7 +12,8 @@ use crate::pg::transaction::Transaction;
 use crate::pg::{self};
 use crate::query::bodies::history;
 use crate::query::{
-    Analysis, GateData, HintOptions, Inputs, PlanData, Statement, sources_of_bounds, table_code,
+    Analysis, GateData, HintOptions, Inputs, PlanData, Statement, UNKNOWN_SCANS, sources_of_bounds,
+    table_code,
 };
 use crate::reason::Reason;
 use crate::result::{Head, Packed};
@@ -136,8 +137,17 @@ pub fn run_planner(
 }
 
 fn pack_index_scans(plan: Plan, analysis: &Analysis) -> Vec<u8> {
-    let scans = nodes::index_scans(plan).into_iter();
-    Packed::pack(scans.flat_map(|(table, index)| {
+    let scans = nodes::index_scans(plan);
+    let mut tables = Vec::from_iter(plan.relations().map(|(_, oid, _)| oid));
+    tables.sort_unstable();
+    let is_repeated_partition = |&(table, _): &(pg::Oid, pg::Oid)| {
+        tables.get(tables.partition_point(|&it| it < table) + 1) == Some(&table)
+            && pg::catalog::relation(table).is_some_and(|it| it.is_partition)
+    };
+    if scans.iter().any(is_repeated_partition) {
+        return UNKNOWN_SCANS.to_vec();
+    }
+    Packed::pack(scans.into_iter().flat_map(|(table, index)| {
         let is_named = analysis.relations.binary_search(&table).is_ok();
         [if is_named { 0 } else { table }, index]
     }))

@@ -29,5 +29,5 @@ pub use key::{Key, select_settings, session_hash, text_of_key};
 pub use libraries::is_hint_table;
 pub use plan_data::{GateData, PlanData};
 pub use relations::sources_of_bounds;
-pub use statement::{HintOptions, Statement};
+pub use statement::{HintOptions, Statement, UNKNOWN_SCANS};
 pub use walker::forget_privileges;

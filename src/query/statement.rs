@@ -30,6 +30,10 @@ impl<'a> HintOptions<'a> {
     }
 }
 
+/// The `index_scans` of a plan that reads a partition twice. An entry does not say which of the
+/// scans was pruned.
+pub const UNKNOWN_SCANS: &[u8] = &[0; 8];
+
 /// A statement that may be cached.
 #[derive(Serialize, Deserialize)]
 pub struct Statement<'a> {
@@ -55,7 +59,7 @@ pub struct Statement<'a> {
     /// The transaction whose uncommitted definitions the planner could see, or 0.
     pub planned_in: u64,
     pub planning_us: u64,
-    /// What the planner locked besides the relations that the query names, in its order. `None` if
+    /// What the planner locked besides the relations that the query names. `None` if
     /// a hit must not skip the planner.
     #[serde(with = "serde_bytes")]
     pub planner_locks: Option<&'a [u8]>,

@@ -18,7 +18,7 @@ impl Packed<'_> {
     }
 
     #[inline]
-    pub fn iter(self) -> impl Iterator<Item = u32> {
+    pub fn iter(self) -> impl Iterator<Item = u32> + Clone {
         self.0
             .as_chunks()
             .0
@@ -38,7 +38,7 @@ pub struct Head<'a> {
     pub named: Packed<'a>,
     /// The partitions and children that it read, sorted.
     pub children: Packed<'a>,
-    /// What the planner locked besides `named`, in its order. `None` if a hit must not skip the
+    /// What the planner locked besides `named`. `None` if a hit must not skip the
     /// planner, as that might lock other relations or fail.
     pub planner_locks: Option<Packed<'a>>,
     /// Of the columns, as the real plan gave them.

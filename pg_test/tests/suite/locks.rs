@@ -35,7 +35,7 @@ fn locks_after(wire: &mut Wire, send: impl FnOnce(&mut Wire)) -> (String, String
 fn a_hit_locks_what_the_query_locks_with_the_cache_off() {
     let (server, mut s) = start();
     s.run(SETUP);
-    let queries: [(&str, &[&str]); 8] = [
+    let queries: [(&str, &[&str]); 9] = [
         ("SELECT count(*) FROM e", &[]),
         ("SELECT m FROM e WHERE y = 2", &[]),
         (
@@ -43,6 +43,10 @@ fn a_hit_locks_what_the_query_locks_with_the_cache_off() {
             &[],
         ),
         ("SELECT m FROM e WHERE v = 1 AND y = $1", &["1"]),
+        (
+            "SELECT m, (SELECT sum(v) FROM e) FROM e WHERE v = 1 AND y = $1",
+            &["1"],
+        ),
         ("SELECT * FROM parent WHERE k = 3", &[]),
         ("SELECT v FROM t WHERE id = $1", &["1"]),
         ("SELECT v FROM t WHERE v = 10 OR id = 2", &[]),
@@ -229,4 +233,30 @@ fn a_query_that_waits_for_a_partition_has_inlined_its_functions_before() {
         s.run("COMMIT");
         assert_eq!(reader.finish().1, "7");
     }
+}
+
+#[test]
+fn a_query_that_waits_for_a_child_holds_what_it_would_with_the_cache_off() {
+    let (server, mut s) = start();
+    s.run(SETUP);
+    let [ours, theirs] = ["on", "off"].map(|mode| {
+        let (mut reader, sql) = (server.session(), "SELECT count(*) FROM parent");
+        reader.assert_cached(sql);
+        reader.run(&format!("SET query_cache.mode = {mode}"));
+        let held = format!(
+            "SELECT array_agg(relation::regclass ORDER BY relation) FROM pg_locks WHERE pid = {}",
+            reader.pid()
+        );
+        s.run("BEGIN; LOCK high");
+        let reader = reader.spawn(sql);
+        wait_until("the reader waits", || {
+            s.value("SELECT count(*) FROM pg_locks WHERE NOT granted") == "1"
+        });
+        let held = s.value(&held);
+        s.run("COMMIT");
+        reader.finish();
+        s.run("SELECT query_cache.invalidate()");
+        held
+    });
+    assert_eq!(ours, theirs);
 }

@@ -14,7 +14,7 @@ use crate::pg::executor::{Run, Start};
 use crate::pg::patches::object_access;
 use crate::pg::position::Position;
 use crate::pg::{Oid, cached_scan, catalog, session, transaction};
-use crate::query::{Inputs, Statement, load_libraries};
+use crate::query::{Inputs, Statement, UNKNOWN_SCANS, load_libraries};
 use crate::result::{Encode, Head, Packed, Rows};
 use crate::shared::counters::{self, Counter};
 use crate::shared::{self, tables, versions};
@@ -95,7 +95,7 @@ impl Hit {
         let real = match wrapper.real() {
             _ if was_awaited => Real::Started,
             // A named portal may stay open for long, and what the plan needs may be gone or
-            // forbidden by then. If a lock has to be waited for, the plan knows when.
+            // forbidden by then. Or only the plan knows which locks to take, and when to wait.
             Some(real) if portal.is_named() || !try_lock_indexes(statement, &head) => {
                 executor.set_plan(real);
                 next.call(executor);
@@ -223,19 +223,16 @@ impl Hit {
 }
 
 /// The plan cache locks the tables of a saved plan, and leaves its indexes to the executor, which
-/// skips those of pruned partitions. False if one would have to be waited for.
+/// skips those of pruned partitions. False if that has to be left to it after all.
 #[inline]
 fn try_lock_indexes(statement: &Statement, head: &Head) -> bool {
     if statement.index_scans.is_empty() {
         return true;
     }
     let children: Vec<Oid> = head.children.iter().collect();
-    let mut numbers = Packed(statement.index_scans).iter();
-    while let (Some(child), Some(index)) = (numbers.next(), numbers.next()) {
-        let is_read = child == 0 || children.binary_search(&child).is_ok();
-        if is_read && !catalog::try_lock_for_reading(index) {
-            return false;
-        }
-    }
-    true
+    let numbers = Packed(statement.index_scans).iter();
+    let scans = numbers.clone().zip(numbers.skip(1)).step_by(2);
+    let read = scans.filter(|(child, _)| *child == 0 || children.binary_search(child).is_ok());
+    statement.index_scans != UNKNOWN_SCANS
+        && catalog::try_lock_all(read.map(|(_, index)| index), || true)
 }

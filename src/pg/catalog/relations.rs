@@ -105,10 +105,22 @@ pub fn lock_for_reading(oid: Oid) {
     unsafe { pg_sys::LockRelationOid(oid.into(), pg_sys::AccessShareLock as c_int) }
 }
 
-/// The same, unless that would wait.
-pub fn try_lock_for_reading(oid: Oid) -> bool {
-    // SAFETY: any OID may be locked.
-    unsafe { pg_sys::ConditionalLockRelationOid(oid.into(), pg_sys::AccessShareLock as c_int) }
+/// The same for all of these or for none: for none if one is not free, or if `keeps` then says no.
+#[inline]
+pub fn try_lock_all(oids: impl Iterator<Item = Oid> + Clone, keeps: impl FnOnce() -> bool) -> bool {
+    let (mode, mut taken) = (pg_sys::AccessShareLock as c_int, 0);
+    let are_free = oids.clone().all(|oid| {
+        // SAFETY: any OID may be locked.
+        let is_free = unsafe { pg_sys::ConditionalLockRelationOid(oid.into(), mode) };
+        taken += usize::from(is_free);
+        is_free
+    });
+    if are_free && keeps() {
+        return true;
+    }
+    // SAFETY: each was granted just now. Locks are counted, so an earlier one stays.
+    (oids.take(taken)).for_each(|oid| unsafe { pg_sys::UnlockRelationOid(oid.into(), mode) });
+    false
 }
 
 /// Whether a table's out-of-line values can be read now without waiting for a lock. The caller has

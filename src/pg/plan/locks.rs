@@ -1,4 +1,4 @@
-//! The tables and indexes that the planner locks, in its order.
+//! The tables and indexes that the planner locks.
 
 use std::cell::RefCell;
 use std::ffi::c_int;
@@ -84,11 +84,11 @@ pub fn excludes_named_tables() -> bool {
     setting as u32 == CONSTRAINT_EXCLUSION_ON
 }
 
-/// Takes the recorded locks again. False if invalidation messages arrived meanwhile, so that the
-/// planner might now take others, or if one is not free: the planner does part of its work before it waits.
-pub fn take(mut locks: impl Iterator<Item = Oid>) -> bool {
+/// Takes the recorded locks again. It takes none if one is not free, as only the planner knows what
+/// it does and holds before it waits, or if messages arrived, after which it might take others.
+pub fn take(locks: impl Iterator<Item = Oid> + Clone) -> bool {
     // SAFETY: reads a global.
     let messages = || unsafe { pg_sys::SharedInvalidMessageCounter };
     let before = messages();
-    locks.all(catalog::try_lock_for_reading) && messages() == before
+    catalog::try_lock_all(locks, || messages() == before)
 }
