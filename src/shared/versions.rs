@@ -68,11 +68,15 @@ pub fn is_unchanged_since(id: SlotId, time: u64) -> bool {
     slot(id).is_delivered_by(u64::MAX) && all().changed_at[id.index()].load(SeqCst) < time
 }
 
-/// Every slot's version, for [`restore`] after a clean shutdown.
-pub fn save() -> Vec<u64> {
-    all().slots.iter().map(Slot::version).collect()
+/// Every slot's version and the time of its last catalog change, for [`restore`] after a clean shutdown.
+pub fn save() -> Vec<(u64, u64)> {
+    let times = all().changed_at.iter().map(|time| time.load(SeqCst));
+    all().slots.iter().map(Slot::version).zip(times).collect()
 }
 
-pub fn restore(versions: &[u64]) {
-    (all().slots.iter().zip(versions)).for_each(|(slot, &version)| slot.restore(version));
+pub fn restore(saved: &[(u64, u64)]) {
+    for (index, &(version, changed_at)) in saved.iter().enumerate().take(SLOTS) {
+        all().slots[index].restore(version);
+        all().changed_at[index].store(changed_at, SeqCst);
+    }
 }

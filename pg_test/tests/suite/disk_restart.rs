@@ -333,3 +333,16 @@ fn a_tag_that_was_invalidated_stays_so_over_a_restart() {
     s.assert_miss(&tagged(SUM));
     s.assert_miss(OTHER);
 }
+
+#[test]
+fn a_restart_does_not_let_a_stale_result_cross_a_change_of_roles() {
+    let (mut server, mut s) = start_with(SETTINGS);
+    let sql = "/* query_cache: stale=1h */ SELECT now() FROM other";
+    let first = s.value(sql);
+    server.restart();
+    let mut s = server.session();
+    assert_eq!(s.value(sql), first);
+    s.run("CREATE ROLE newcomer");
+    server.restart();
+    assert_ne!(server.session().value(sql), first);
+}
