@@ -154,10 +154,15 @@ impl Miss {
         (self.saw_other_statement, self.flight) = (true, None);
     }
 
-    /// For the start of the first fetch. `None` if the key may no longer describe the result.
+    /// For the start of the first fetch. `None` if the key may no longer describe the result, or
+    /// nobody gets its rows.
     pub fn decide(&mut self) -> Option<Decision> {
-        // Reloading the configuration is no statement.
-        if self.saw_other_statement || !self.execution.has_key(&self.buffers.key) {
+        // Reloading the configuration is no statement. Copying rows that PostgreSQL skips would
+        // fetch their out-of-line values.
+        if self.saw_other_statement
+            || receiver::discards_rows(self.execution.executor)
+            || !self.execution.has_key(&self.buffers.key)
+        {
             self.flight = None;
             return None;
         }
@@ -185,7 +190,10 @@ impl Miss {
     pub fn finish_uncaptured(self, decision: Option<Decision>) -> Status {
         let rows = Some(self.execution.executor.processed());
         let Some(decision) = decision else {
-            return Status::unstored(Cause::Reconfigured, rows);
+            return match receiver::discards_rows(self.execution.executor) {
+                true => Status::unstored(Cause::Partial, rows),
+                false => Status::unstored(Cause::Reconfigured, rows),
+            };
         };
         decision.conclude(self.execution.gate, self.meta.compute_us);
         self.advise(Some(Cause::NotRepeated));

@@ -41,6 +41,12 @@ impl SendingTime {
     }
 }
 
+/// Whether this run's rows go nowhere, as those of `MOVE` do.
+pub fn discards_rows(executor: Executor) -> bool {
+    // SAFETY: an executor has a receiver throughout the hook of a run.
+    unsafe { (*executor.get().dest).mydest == pg_sys::CommandDest::DestNone }
+}
+
 /// Runs the executor and shows `see` each row before the client gets it. False if the client's
 /// receiver stopped the run.
 pub fn run_tapped(

@@ -35,7 +35,7 @@ fn locks_after(wire: &mut Wire, send: impl FnOnce(&mut Wire)) -> (String, String
 fn a_hit_locks_what_the_query_locks_with_the_cache_off() {
     let (server, mut s) = start();
     s.run(SETUP);
-    let queries: [(&str, &[&str]); 9] = [
+    let queries: [(&str, &[&str]); 10] = [
         ("SELECT count(*) FROM e", &[]),
         ("SELECT m FROM e WHERE y = 2", &[]),
         (
@@ -48,6 +48,7 @@ fn a_hit_locks_what_the_query_locks_with_the_cache_off() {
             &["1"],
         ),
         ("SELECT * FROM parent WHERE k = 3", &[]),
+        ("SELECT * FROM parent WHERE k = $1", &["3"]),
         ("SELECT v FROM t WHERE id = $1", &["1"]),
         ("SELECT v FROM t WHERE v = 10 OR id = 2", &[]),
         ("TABLE w", &[]),
@@ -259,4 +260,41 @@ fn a_query_that_waits_for_a_child_holds_what_it_would_with_the_cache_off() {
         held
     });
     assert_eq!(ours, theirs);
+}
+
+#[test]
+fn a_generic_plans_hit_locks_the_indexes_that_a_custom_plan_left_out() {
+    let (server, mut s) = start();
+    s.run(SETUP);
+    let mut wire = server.wire();
+    wire.run("SET enable_seqscan = off; PREPARE q(int) AS SELECT * FROM parent WHERE k = $1");
+    wire.run("EXECUTE q(3)");
+    wire.run("SET plan_cache_mode = force_generic_plan");
+    wire.run("EXECUTE q(3)");
+    let (ours, status) = locks_after(&mut wire, |wire| _ = wire.run("EXECUTE q(3)"));
+    assert_eq!(status, "hit");
+    wire.run("SET query_cache.mode = off");
+    assert_eq!(
+        ours,
+        locks_after(&mut wire, |wire| _ = wire.run("EXECUTE q(3)")).0
+    );
+}
+
+#[test]
+fn moving_over_rows_reads_none_of_their_out_of_line_values() {
+    let (server, mut s) = start();
+    s.run(
+        "CREATE TABLE wide (b text); ALTER TABLE wide ALTER b SET STORAGE EXTERNAL;
+         INSERT INTO wide VALUES (repeat('x', 9000))",
+    );
+    let toast = s.value("SELECT reltoastrelid::regclass FROM pg_class WHERE relname = 'wide'");
+    s.run(&format!("BEGIN; REINDEX INDEX {toast}_index"));
+    let mut wire = server.wire();
+    wire.run("BEGIN; SET lock_timeout = '100ms'");
+    wire.parse("", "TABLE wide", &[])
+        .bind("p", "", &[], &[])
+        .sync()
+        .ok();
+    wire.run("MOVE ALL IN p");
+    assert_eq!(wire.status(), "miss");
 }

@@ -222,8 +222,9 @@ impl Hit {
     }
 }
 
-/// The plan cache locks the tables of a saved plan, and leaves its indexes to the executor, which
-/// skips those of pruned partitions. False if that has to be left to it after all.
+/// The plan cache locks the tables of a saved plan, and leaves its indexes to the executor. False if
+/// that has to take them after all: an entry that did not read a child may be from another plan, so
+/// it does not show whether this one would prune it.
 #[inline]
 fn try_lock_indexes(statement: &Statement, head: &Head) -> bool {
     if statement.index_scans.is_empty() {
@@ -231,8 +232,8 @@ fn try_lock_indexes(statement: &Statement, head: &Head) -> bool {
     }
     let children: Vec<Oid> = head.children.iter().collect();
     let numbers = Packed(statement.index_scans).iter();
-    let scans = numbers.clone().zip(numbers.skip(1)).step_by(2);
-    let read = scans.filter(|(child, _)| *child == 0 || children.binary_search(child).is_ok());
+    let is_read = |child| child == 0 || children.binary_search(&child).is_ok();
     statement.index_scans != UNKNOWN_SCANS
-        && catalog::try_lock_all(read.map(|(_, index)| index), || true)
+        && numbers.clone().step_by(2).all(is_read)
+        && catalog::try_lock_all(numbers.skip(1).step_by(2), || true)
 }
