@@ -30,7 +30,7 @@ struct Shutdown {
     clock_us: u64,
     time: SystemTime,
     last_id: u64,
-    versions: Vec<(u64, u64)>,
+    versions: Vec<u64>,
     tags_invalidated_at: Vec<u64>,
 }
 

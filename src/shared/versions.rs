@@ -68,15 +68,13 @@ pub fn is_unchanged_since(id: SlotId, time: u64) -> bool {
     slot(id).is_delivered_by(u64::MAX) && all().changed_at[id.index()].load(SeqCst) < time
 }
 
-/// Every slot's version and the time of its last catalog change, for [`restore`] after a clean shutdown.
-pub fn save() -> Vec<(u64, u64)> {
-    let times = all().changed_at.iter().map(|time| time.load(SeqCst));
-    all().slots.iter().map(Slot::version).zip(times).collect()
+/// Every slot's version, for [`restore`] after a clean shutdown.
+pub fn save() -> Vec<u64> {
+    all().slots.iter().map(Slot::version).collect()
 }
 
-pub fn restore(saved: &[(u64, u64)]) {
-    for (index, &(version, changed_at)) in saved.iter().enumerate().take(SLOTS) {
-        all().slots[index].restore(version);
-        all().changed_at[index].store(changed_at, SeqCst);
-    }
+pub fn restore(versions: &[u64]) {
+    (all().slots.iter().zip(versions)).for_each(|(slot, &version)| slot.restore(version));
+    // When roles last changed is not known, so nothing is served stale until it has been exact again.
+    all().changed_at[Object::Cluster.slot(0).index()].store(pg::now_us(), SeqCst);
 }

@@ -336,13 +336,27 @@ fn a_tag_that_was_invalidated_stays_so_over_a_restart() {
 
 #[test]
 fn a_restart_does_not_let_a_stale_result_cross_a_change_of_roles() {
-    let (mut server, mut s) = start_with(SETTINGS);
+    let (mut server, _) = start_with(SETTINGS);
     let sql = "/* query_cache: stale=1h */ SELECT now() FROM other";
-    let first = s.value(sql);
+    for change in [
+        &["CREATE ROLE ann"][..],
+        &[
+            "BEGIN; CREATE ROLE bob; PREPARE TRANSACTION 'x'",
+            "COMMIT PREPARED 'x'",
+        ],
+    ] {
+        let mut s = server.session();
+        let first = s.value(sql);
+        assert_eq!(s.value(sql), first);
+        change.iter().for_each(|sql| _ = s.run(sql));
+        server.restart();
+        assert_ne!(server.session().value(sql), first);
+    }
+    // An entry that has been exact since the restart may be stale again.
+    server.session().assert_cached(SUM);
     server.restart();
     let mut s = server.session();
-    assert_eq!(s.value(sql), first);
-    s.run("CREATE ROLE newcomer");
-    server.restart();
-    assert_ne!(server.session().value(sql), first);
+    s.assert_hit(SUM);
+    server.session().run(BUMP);
+    assert_eq!(s.value(&format!("/* query_cache: stale=1h */ {SUM}")), "60");
 }
