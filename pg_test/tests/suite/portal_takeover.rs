@@ -211,3 +211,19 @@ fn a_role_that_a_call_has_set_does_not_keep_a_portal_on_its_entry() {
     ];
     assert_as_plain(&[(TIMES, &steps)]);
 }
+
+#[test]
+fn a_late_plan_does_not_use_up_the_next_statements_timeout() {
+    let (server, mut s) = start();
+    s.run(
+        "CREATE FUNCTION slow(k int) RETURNS int IMMUTABLE LANGUAGE plpgsql
+             AS 'BEGIN PERFORM pg_sleep(2); RETURN k; END'",
+    );
+    let (mut wire, query) = (server.wire(), "SELECT v FROM t WHERE id = slow(1)");
+    wire.extended(query, &[], &[]).ok();
+    let hits = s.stat("hits");
+    wire.run("BEGIN; SET LOCAL statement_timeout = '1500ms'");
+    assert_eq!(wire.extended(query, &[], &[]).ok().text(), "10");
+    assert!(s.stat("hits") > hits);
+    wire.run("INSERT INTO other VALUES (2)");
+}

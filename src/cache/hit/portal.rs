@@ -12,6 +12,7 @@ use crate::pg::cached_scan::takeover;
 use crate::pg::catalog::Kind;
 use crate::pg::executor::{Executor, Run};
 use crate::pg::plan::nodes;
+use crate::pg::wait::timeouts::Suspended;
 use crate::pg::{Oid, catalog, compat, invalidation, report, session, transaction};
 use crate::query::Inputs;
 use crate::reason::Cause;
@@ -212,7 +213,8 @@ impl Hit {
     }
 
     fn start_real(&mut self) {
-        let executor = self.execution.executor;
+        // This is the work of a Bind that is over, and not of the statement that is running.
+        let (executor, _timeouts) = (self.execution.executor, Suspended::new());
         session::as_role(self.role, || {
             let real = executor.real_plan(self.execution.wrapper);
             takeover::restart(executor, self.execution.portal, real);
