@@ -11,7 +11,7 @@ use super::report::advisor;
 use super::report::status::{Entry, Status};
 use crate::disk::{self, Overflow};
 use crate::pg::executor::{self, Run};
-use crate::pg::receiver::{self, SendingTime};
+use crate::pg::receiver::{self, Destination, SendingTime};
 use crate::pg::{self, Oid, pause, session};
 use crate::query::bodies::Findings;
 use crate::query::{self, Inputs, Statement};
@@ -154,18 +154,27 @@ impl Miss {
         (self.saw_other_statement, self.flight) = (true, None);
     }
 
-    /// For the start of the first fetch. `None` if the key may no longer describe the result, or
-    /// nobody gets its rows.
-    pub fn decide(&mut self) -> Option<Decision> {
-        // Reloading the configuration is no statement. Copying rows that PostgreSQL skips would
-        // fetch their out-of-line values.
-        if self.saw_other_statement
-            || receiver::discards_rows(self.execution.executor)
-            || !self.execution.has_key(&self.buffers.key)
-        {
-            self.flight = None;
-            return None;
+    /// Copying rows fetches their out-of-line values, which PostgreSQL does only for those that it sends.
+    fn may_copy_rows(&self) -> Result<(), Cause> {
+        let executor = self.execution.executor;
+        let is_free = |(_, table, _)| pg::catalog::is_toast_free(table);
+        match receiver::destination(executor) {
+            Destination::Nowhere => Err(Cause::Partial),
+            Destination::Other if !executor.plan().relations().all(is_free) => {
+                Err(Cause::ToastLocked)
+            }
+            _ => Ok(()),
         }
+    }
+
+    /// For the start of the first fetch. An error says why its rows must not be captured.
+    pub fn decide(&mut self) -> Result<Decision, Cause> {
+        // Reloading the configuration is no statement.
+        let verdict = match self.saw_other_statement || !self.execution.has_key(&self.buffers.key) {
+            true => Err(Cause::Reconfigured),
+            false => self.may_copy_rows(),
+        };
+        verdict.inspect_err(|_| self.flight = None)?;
         self.flight
             .iter()
             .for_each(|flight| flight.set_paused(false));
@@ -173,7 +182,7 @@ impl Miss {
             self.execution.gate,
             self.settled.work(self.buffers.key.hash),
         );
-        Some(Decision::new(
+        Ok(Decision::new(
             gate,
             work,
             self.previous,
@@ -187,13 +196,11 @@ impl Miss {
         self.meta.compute_us += pg::now_us() - started;
     }
 
-    pub fn finish_uncaptured(self, decision: Option<Decision>) -> Status {
+    pub fn finish_uncaptured(self, decision: Result<Decision, Cause>) -> Status {
         let rows = Some(self.execution.executor.processed());
-        let Some(decision) = decision else {
-            return match receiver::discards_rows(self.execution.executor) {
-                true => Status::unstored(Cause::Partial, rows),
-                false => Status::unstored(Cause::Reconfigured, rows),
-            };
+        let decision = match decision {
+            Ok(decision) => decision,
+            Err(cause) => return Status::unstored(cause, rows),
         };
         decision.conclude(self.execution.gate, self.meta.compute_us);
         self.advise(Some(Cause::NotRepeated));

@@ -41,10 +41,26 @@ impl SendingTime {
     }
 }
 
-/// Whether this run's rows go nowhere, as those of `MOVE` do.
-pub fn discards_rows(executor: Executor) -> bool {
+pub enum Destination {
+    Client,
+    /// As the rows of `MOVE` do.
+    Nowhere,
+    /// Such as the store of an `EXECUTE`, from which the client may fetch only some.
+    Other,
+}
+
+/// Where the rows of the run that is beginning go.
+pub fn destination(executor: Executor) -> Destination {
+    use pg_sys::CommandDest::{DestNone, DestRemote, DestRemoteExecute};
     // SAFETY: an executor has a receiver throughout the hook of a run.
-    unsafe { (*executor.get().dest).mydest == pg_sys::CommandDest::DestNone }
+    let kind = unsafe { (*executor.get().dest).mydest };
+    if kind == DestRemote || kind == DestRemoteExecute {
+        Destination::Client
+    } else if kind == DestNone {
+        Destination::Nowhere
+    } else {
+        Destination::Other
+    }
 }
 
 /// Runs the executor and shows `see` each row before the client gets it. False if the client's

@@ -281,11 +281,11 @@ fn a_generic_plans_hit_locks_the_indexes_that_a_custom_plan_left_out() {
 }
 
 #[test]
-fn moving_over_rows_reads_none_of_their_out_of_line_values() {
+fn a_miss_waits_for_no_out_of_line_value_that_is_not_sent() {
     let (server, mut s) = start();
     s.run(
         "CREATE TABLE wide (b text); ALTER TABLE wide ALTER b SET STORAGE EXTERNAL;
-         INSERT INTO wide VALUES (repeat('x', 9000))",
+         INSERT INTO wide VALUES ('a'), (repeat('x', 9000))",
     );
     let toast = s.value("SELECT reltoastrelid::regclass FROM pg_class WHERE relname = 'wide'");
     s.run(&format!("BEGIN; REINDEX INDEX {toast}_index"));
@@ -296,5 +296,9 @@ fn moving_over_rows_reads_none_of_their_out_of_line_values() {
         .sync()
         .ok();
     wire.run("MOVE ALL IN p");
+    assert_eq!(wire.status(), "miss");
+    wire.run("PREPARE q AS TABLE wide");
+    wire.parse("", "EXECUTE q", &[]).bind("", "", &[], &[]);
+    assert_eq!(wire.execute("", 1).sync().ok().text(), "a");
     assert_eq!(wire.status(), "miss");
 }
