@@ -102,6 +102,34 @@ pub fn has_symbols(text: &[u8], symbols: &[u8]) -> bool {
     memmem::find(&firsts, symbols).is_some()
 }
 
+#[derive(Debug, PartialEq)]
+pub enum Word {
+    /// A name or a keyword, unquoted or folded as PostgreSQL would.
+    Name(String),
+    /// Anything else, by its first byte.
+    Symbol(u8),
+}
+
+impl Word {
+    pub fn is(&self, name: &str) -> bool {
+        matches!(self, Word::Name(own) if own == name)
+    }
+}
+
+/// The code of a text, without its comments.
+pub fn words(text: &str) -> Vec<Word> {
+    let code = Lexer::new(text.as_bytes(), true).filter(|token| token.kind != Kind::Comment);
+    let word = |Token { kind, start, end }| match kind {
+        Kind::Name => Word::Name(text[start..end].to_ascii_lowercase()),
+        Kind::QuotedName => {
+            let name = &text[start + 1..end];
+            Word::Name(name.strip_suffix('"').unwrap_or(name).replace("\"\"", "\""))
+        }
+        _ => Word::Symbol(text.as_bytes()[start]),
+    };
+    code.map(word).collect()
+}
+
 pub fn is_space(byte: u8) -> bool {
     matches!(byte, b' ' | b'\t'..=b'\r')
 }

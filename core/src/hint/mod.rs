@@ -12,8 +12,8 @@ mod parse;
 use std::ops::Range;
 
 pub use fold::{Decode, decode_utf8};
-pub use lexer::has_symbols;
 use lexer::{Kind, Lexer, is_space};
+pub use lexer::{Word, has_symbols, words};
 use memchr::{memchr, memchr2, memmem, memrchr, memrchr3};
 use parse::Fault;
 pub use parse::{Hints, MAX_TAG_BYTES, Malformed};

@@ -224,3 +224,44 @@ fn a_plan_that_only_an_old_session_has_reaches_no_entry() {
         ),
     ]);
 }
+
+#[test]
+fn a_declaration_is_read_as_postgresql_reads_it() {
+    let moved = "ALTER DOMAIN app.amount SET SCHEMA public";
+    let cases = [
+        (
+            r#""App""#,
+            r#"y "App".amount"#,
+            r#"ALTER SCHEMA "App" RENAME TO app"#,
+        ),
+        (
+            r#""my-app""#,
+            r#"y CONSTANT "my-app".amount"#,
+            r#"ALTER SCHEMA "my-app" RENAME TO app"#,
+        ),
+        ("app", "app int; amount int; y APP.amount", moved),
+        ("app", "y app./**/amount", moved),
+    ];
+    let texts = cases.map(|(schema, declaration, change)| {
+        [
+            format!("CREATE SCHEMA {schema}; CREATE DOMAIN {schema}.amount AS numeric(9, 1)"),
+            format!("DECLARE {declaration} := x / 3.0; BEGIN RETURN y; END"),
+            format!("a: Q\na: Q => hit\na: {change}\na: ? Q\na: ? Q\nb: Q"),
+        ]
+    });
+    let mut cases = Vec::from_iter(texts.iter().map(|[a, b, c]| (&a[..], &b[..], &c[..])));
+    cases.push((
+        "",
+        r#"DECLARE y text COLLATE "POSIX" := x; BEGIN RETURN y < 'B'; END"#,
+        r#"a: Q
+           a: ALTER COLLATION "POSIX" RENAME TO other
+           a: ? Q
+           b: Q"#,
+    ));
+    cases.push((
+        "",
+        r#"DECLARE y text := x; BEGIN RETURN y COLLATE "C" < 'B'; END"#,
+        "a: Q\nb: Q => hit",
+    ));
+    assert_cases(&cases);
+}

@@ -36,7 +36,6 @@ pub struct Variable<'a> {
     pub data_type: Oid,
     /// The name that the type had when the body declared the variable. `None` if it did not.
     pub declared_as: Option<&'a [u8]>,
-    pub collation: Oid,
 }
 
 impl Statement {
@@ -117,7 +116,6 @@ impl Compiled {
                     name,
                     data_type: data_type.typoid.to_u32(),
                     declared_as: is_declared.then(|| value::c_bytes(data_type.typname)),
-                    collation: data_type.collation.to_u32(),
                 })
             }
         };

@@ -1,5 +1,7 @@
 //! A PL/pgSQL function is compiled once a session, and its declarations are never looked up again.
 
+use query_cache_core::hint::{self, Word};
+
 use super::inspector::{Inspected, Inspector};
 use crate::pg::bodies::{self, Compiled};
 use crate::pg::{Oid, catalog, guc, invalidation, is_builtin};
@@ -8,36 +10,52 @@ use crate::reason::Cause;
 /// Refuses a function unless a new session would compile `source` to the same variables, and plan the
 /// use of their fields alike.
 pub fn check(it: &mut Inspector, function: &Compiled, source: &[u8]) -> Inspected {
-    let text = catalog::to_utf8(source).to_lowercase().replace('"', "");
-    let dense: String = text.split_whitespace().collect();
+    let words = hint::words(&catalog::to_utf8(source));
+    let follows = |symbol, name| {
+        (words.windows(2)).any(|two| two[0] == Word::Symbol(symbol) && two[1].is(name))
+    };
     let conflict = guc::text_of(c"plpgsql.variable_conflict").unwrap_or_default();
-    let mut is_as_new = !["%type", "%/*", "%--"].iter().any(|it| dense.contains(it))
+    let has_directive =
+        matches!(&words[..], [Word::Symbol(b'#'), name, ..] if name.is("variable_conflict"));
+    let mut is_as_new = !follows(b'%', "type")
         && function.has_fixed_records()
-        && (dense.starts_with("#variable_conflict") || conflict == function.variable_conflict());
-    let variables = function.variables();
-    let names = (variables.iter()).map(|one| catalog::to_utf8(one.name).to_lowercase());
-    let names: Vec<String> = names.collect();
-    for variable in variables {
+        && (has_directive || conflict == function.variable_conflict());
+    for variable in function.variables() {
         it.makes(variable.data_type)?;
         it.length_casts(variable.data_type)?;
         if let Some(name) = variable.declared_as {
             // It looks for a relation, which may be hidden by one that has no type, such as a sequence.
-            if dense.contains("%rowtype") {
+            if follows(b'%', "rowtype") {
                 it.found.objects.insert(invalidation::DEPENDENCIES);
                 is_as_new &= !bodies::is_relation_hidden(variable.data_type);
             }
-            is_as_new &= is_still_meant(variable.data_type, name, &text, &names)
-                && (catalog::is_in_place(catalog::Class::Collation, variable.collation)
-                    || !text.contains("collate"));
+            let declarations = declarations_of(&catalog::to_utf8(variable.name), &words);
+            // Nothing says what a collation was called.
+            let has_collation = |rest: &&[Word]| rest.iter().skip(1).any(|word| word.is("collate"));
+            is_as_new &= is_still_meant(variable.data_type, name, &declarations)
+                && !declarations.iter().any(has_collation);
         }
     }
     it.makes(function.result_type())?;
     is_as_new.then_some(()).ok_or(Cause::SavedConstants.into())
 }
 
-/// Whether each way in which `text` may name a type, which was called `name`, leads to it now.
-/// PL/pgSQL does not keep what was written. A field of one of the `variables` is no type.
-fn is_still_meant(data_type: Oid, name: &[u8], text: &str, variables: &[String]) -> bool {
+/// What may be the type and the collation of `variable`: the words that follow each mention of it,
+/// up to a value. PL/pgSQL does not keep what was written.
+fn declarations_of<'a>(variable: &str, words: &'a [Word]) -> Vec<&'a [Word]> {
+    let ends = |word: &Word| matches!(word, Word::Symbol(b';' | b':' | b'='));
+    let mentions = (0..words.len()).filter(|&at| words[at].is(variable));
+    let rests = mentions.filter_map(|at| match &words[at + 1..] {
+        [constant, rest @ ..] if constant.is("constant") => rest.split(ends).next(),
+        rest @ [Word::Name(_), ..] => rest.split(ends).next(),
+        _ => None,
+    });
+    rests.collect()
+}
+
+/// Whether each of the `declarations` that names a type, which was called `name`, leads to it now.
+fn is_still_meant(data_type: Oid, name: &[u8], declarations: &[&[Word]]) -> bool {
+    const DOT: Word = Word::Symbol(b'.');
     if catalog::type_name(data_type).is_none_or(|(now, _)| now.as_bytes() != name) {
         return false;
     }
@@ -48,26 +66,13 @@ fn is_still_meant(data_type: Oid, name: &[u8], text: &str, variables: &[String])
     let Some([schema, name]) = catalog::qualified_type_name(data_type) else {
         return false;
     };
-    let (schema, name) = (schema.to_lowercase(), name.to_lowercase());
-    let is_in_word = |letter: char| letter.is_alphanumeric() || matches!(letter, '_' | '$');
-    let mut is_named = false;
-    for (at, _) in text.match_indices(&name) {
-        let (before, after) = (&text[..at], &text[at + name.len()..]);
-        if before.ends_with(is_in_word) || after.starts_with(is_in_word) {
-            continue;
+    let verdicts = declarations.iter().filter_map(|words| match words {
+        [_, DOT, qualifier, DOT, last, ..] | [qualifier, DOT, last, ..] if last.is(&name) => {
+            Some(qualifier.is(&schema))
         }
-        let qualifier = (before.trim_end().strip_suffix('.')).and_then(|before| {
-            before
-                .trim_end()
-                .rsplit(|letter| !is_in_word(letter))
-                .next()
-        });
-        match qualifier {
-            None if is_bare_name_right() => is_named = true,
-            Some(own) if own == schema => is_named = true,
-            Some(other) if other.starts_with('$') || variables.iter().any(|one| one == other) => {}
-            _ => return false,
-        }
-    }
-    is_named
+        [_, DOT, ..] => None,
+        [only, ..] if only.is(&name) => Some(is_bare_name_right()),
+        _ => None,
+    });
+    verdicts.reduce(|all, one| all && one) == Some(true)
 }
