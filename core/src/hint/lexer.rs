@@ -104,28 +104,34 @@ pub fn has_symbols(text: &[u8], symbols: &[u8]) -> bool {
 
 #[derive(Debug, PartialEq)]
 pub enum Word {
-    /// A name or a keyword, unquoted or folded as PostgreSQL would.
-    Name(String),
+    /// A name or a keyword.
+    Name(Vec<u8>),
     /// Anything else, by its first byte.
     Symbol(u8),
 }
 
 impl Word {
-    pub fn is(&self, name: &str) -> bool {
-        matches!(self, Word::Name(own) if own == name)
+    pub fn is(&self, name: impl AsRef<[u8]>) -> bool {
+        matches!(self, Word::Name(own) if own == name.as_ref())
     }
 }
 
-/// The code of a text, without its comments.
-pub fn words(text: &str) -> Vec<Word> {
-    let code = Lexer::new(text.as_bytes(), true).filter(|token| token.kind != Kind::Comment);
+/// The code of a text, without its comments. `fold` gets each name, and whether it was in quotes.
+pub fn words(text: &[u8], fold: impl Fn(&[u8], bool) -> Vec<u8>) -> Vec<Word> {
+    let code = Lexer::new(text, true).filter(|token| token.kind != Kind::Comment);
     let word = |Token { kind, start, end }| match kind {
-        Kind::Name => Word::Name(text[start..end].to_ascii_lowercase()),
+        Kind::Name => Word::Name(fold(&text[start..end], false)),
         Kind::QuotedName => {
-            let name = &text[start + 1..end];
-            Word::Name(name.strip_suffix('"').unwrap_or(name).replace("\"\"", "\""))
+            // Each quote is doubled, but for the last.
+            let mut is_second = true;
+            let mut name = text[start + 1..end].to_vec();
+            name.retain(|&byte| {
+                is_second ^= byte == b'"';
+                is_second
+            });
+            Word::Name(fold(&name, true))
         }
-        _ => Word::Symbol(text.as_bytes()[start]),
+        _ => Word::Symbol(text[start]),
     };
     code.map(word).collect()
 }

@@ -265,3 +265,62 @@ fn a_declaration_is_read_as_postgresql_reads_it() {
     ));
     assert_cases(&cases);
 }
+
+#[test]
+fn a_name_that_the_parser_leaves_out_of_the_tree_counts() {
+    let setup = r#"CREATE SCHEMA app; GRANT USAGE ON SCHEMA app TO PUBLIC;
+        CREATE TYPE app.c AS (a numeric(9, 1), b int); CREATE COLLATION app.k FROM "C";
+        CREATE DOMAIN app.d AS numeric"#;
+    let rows =
+        "BEGIN RETURN ROW(x / 3.0, 1)::app.c IS DISTINCT FROM CAST(ROW(3.3, 1) AS app.c); END";
+    let (widen, revoke) = (
+        "ALTER TYPE app.c ALTER ATTRIBUTE a TYPE numeric(9, 3)",
+        "REVOKE USAGE ON SCHEMA app FROM PUBLIC",
+    );
+    let cases = [
+        (rows, widen),
+        (rows, "DROP TYPE app.c"),
+        (rows, revoke),
+        (
+            "BEGIN RETURN (x / 3.0, 1)::c IN (SELECT 3.3, 1); END",
+            widen,
+        ),
+        ("BEGIN RETURN (x::text COLLATE app.k)::int; END", revoke),
+        (
+            "BEGIN RETURN ARRAY[x / 8.0]::_d; END",
+            "CREATE DOMAIN public._d AS numeric(9, 1)[]",
+        ),
+    ];
+    let begin = "SET ROLE ann; SET search_path = public, app";
+    let scripts = cases.map(|(_, change)| {
+        format!(
+            "a: {begin}\na: Q\na: Q => hit\nc: {change}\nb: {begin}\nb: Q\na: ? Q\nd: {begin}\nd: Q"
+        )
+    });
+    let cases = cases.iter().zip(&scripts);
+    assert_cases(&Vec::from_iter(
+        cases.map(|((body, _), script)| (setup, *body, &script[..])),
+    ));
+}
+
+#[test]
+fn a_declaration_is_found_under_a_long_name_and_with_any_name_of_its_type() {
+    let long = "y".repeat(64);
+    let script = |change| {
+        format!(
+            "a: SET search_path = public, pg_catalog\na: Q\nc: {change}\na: ? Q\nb: SET search_path = public, pg_catalog\nb: Q"
+        )
+    };
+    assert_cases(&[
+        (
+            r#"CREATE COLLATION k FROM "C"; ALTER ROLE postgres SET client_min_messages = warning"#,
+            &format!("DECLARE {long} text COLLATE k := x; BEGIN RETURN {long}; END"),
+            &script("ALTER COLLATION k RENAME TO other"),
+        ),
+        (
+            "",
+            "DECLARE y _numeric := '{1.25}'; BEGIN RETURN y; END",
+            &script("CREATE DOMAIN public._numeric AS numeric(9, 1)[]"),
+        ),
+    ]);
+}

@@ -3,10 +3,11 @@
 //! A key is the hash under which PostgreSQL announces a catalog row with that name, whether or not
 //! there is one now.
 
-use std::ffi::{c_char, c_int};
+use std::ffi::{CString, c_char, c_int};
 use std::ptr::null_mut;
 
 use pgrx::pg_sys::{self, Datum, SysCacheIdentifier as Cache};
+use query_cache_core::hint::{self, Word};
 
 use crate::pg::{Oid, catalog, is_builtin, list, session, value};
 
@@ -27,13 +28,41 @@ fn named_type(data_type: Oid) -> pg_sys::Oid {
     }
 }
 
-/// The keys of the type's name in the schemas that are searched before its own.
+/// The keys of the type's names in the schemas that are searched before its own.
 pub fn type_name_keys(data_type: Oid) -> Vec<u32> {
-    let Some((name, own)) = catalog::type_name(named_type(data_type).to_u32()) else {
-        return Vec::new();
-    };
+    let element = Some(named_type(data_type).to_u32()).filter(|&it| it != data_type);
+    let names = element
+        .into_iter()
+        .chain([data_type])
+        .filter_map(catalog::type_name);
     // SAFETY: a C string.
-    unsafe { keys_of_types_before(name.as_ptr(), own) }
+    let keys = |(name, own): (CString, Oid)| unsafe { keys_of_types_before(name.as_ptr(), own) };
+    names.flat_map(keys).collect()
+}
+
+/// The code of a body's text, with its names as PostgreSQL's lexer gives them.
+pub fn words(source: &[u8]) -> Vec<Word> {
+    hint::words(source, |name, is_quoted| {
+        let (text, length) = (name.as_ptr().cast(), name.len() as c_int);
+        // SAFETY: each reads that many bytes. The first returns a new C string.
+        unsafe {
+            if is_quoted {
+                let most = pg_sys::NAMEDATALEN as c_int - 1;
+                return name[..pg_sys::pg_mbcliplen(text, length, most) as usize].to_vec();
+            }
+            let folded = pg_sys::downcase_truncate_identifier(text, length, false);
+            let name = value::c_bytes(folded).to_vec();
+            pg_sys::pfree(folded.cast());
+            name
+        }
+    })
+}
+
+/// The schema of this name, if there is one, whether or not it may be used.
+pub fn schema_named(name: &[u8]) -> Option<Oid> {
+    let name = CString::new(name).ok()?;
+    // SAFETY: a look-up that allows a missing name.
+    Some(unsafe { pg_sys::get_namespace_oid(name.as_ptr(), true) }.to_u32()).filter(|&it| it != 0)
 }
 
 /// The keys of a type with the function's name, which would turn a call with one argument into a cast.

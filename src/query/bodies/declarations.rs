@@ -1,8 +1,9 @@
 //! A PL/pgSQL function is compiled once a session, and its declarations are never looked up again.
 
-use query_cache_core::hint::{self, Word};
+use query_cache_core::hint::Word;
 
 use super::inspector::{Inspected, Inspector};
+use super::written;
 use crate::pg::bodies::{self, Compiled};
 use crate::pg::{Oid, catalog, guc, invalidation, is_builtin};
 use crate::reason::Cause;
@@ -10,7 +11,8 @@ use crate::reason::Cause;
 /// Refuses a function unless a new session would compile `source` to the same variables, and plan the
 /// use of their fields alike.
 pub fn check(it: &mut Inspector, function: &Compiled, source: &[u8]) -> Inspected {
-    let words = hint::words(&catalog::to_utf8(source));
+    let words = bodies::words(source);
+    written::require_plain_names(&words)?;
     let follows = |symbol, name| {
         (words.windows(2)).any(|two| two[0] == Word::Symbol(symbol) && two[1].is(name))
     };
@@ -29,7 +31,7 @@ pub fn check(it: &mut Inspector, function: &Compiled, source: &[u8]) -> Inspecte
                 it.found.objects.insert(invalidation::DEPENDENCIES);
                 is_as_new &= !bodies::is_relation_hidden(variable.data_type);
             }
-            let declarations = declarations_of(&catalog::to_utf8(variable.name), &words);
+            let declarations = declarations_of(variable.name, &words);
             // Nothing says what a collation was called.
             let has_collation = |rest: &&[Word]| rest.iter().skip(1).any(|word| word.is("collate"));
             is_as_new &= is_still_meant(variable.data_type, name, &declarations)
@@ -42,7 +44,7 @@ pub fn check(it: &mut Inspector, function: &Compiled, source: &[u8]) -> Inspecte
 
 /// What may be the type and the collation of `variable`: the words that follow each mention of it,
 /// up to a value. PL/pgSQL does not keep what was written.
-fn declarations_of<'a>(variable: &str, words: &'a [Word]) -> Vec<&'a [Word]> {
+fn declarations_of<'a>(variable: &[u8], words: &'a [Word]) -> Vec<&'a [Word]> {
     let ends = |word: &Word| matches!(word, Word::Symbol(b';' | b':' | b'='));
     let mentions = (0..words.len()).filter(|&at| words[at].is(variable));
     let rests = mentions.filter_map(|at| match &words[at + 1..] {
@@ -55,24 +57,27 @@ fn declarations_of<'a>(variable: &str, words: &'a [Word]) -> Vec<&'a [Word]> {
 
 /// Whether each of the `declarations` that names a type, which was called `name`, leads to it now.
 fn is_still_meant(data_type: Oid, name: &[u8], declarations: &[&[Word]]) -> bool {
-    const DOT: Word = Word::Symbol(b'.');
     if catalog::type_name(data_type).is_none_or(|(now, _)| now.as_bytes() != name) {
         return false;
     }
     let is_bare_name_right = || bodies::is_only_meaning_of_its_name(data_type);
-    if is_builtin(data_type) {
-        return is_bare_name_right();
-    }
-    let Some([schema, name]) = catalog::qualified_type_name(data_type) else {
+    let Some([schema, element]) = catalog::qualified_type_name(data_type) else {
         return false;
     };
-    let verdicts = declarations.iter().filter_map(|words| match words {
-        [_, DOT, qualifier, DOT, last, ..] | [qualifier, DOT, last, ..] if last.is(&name) => {
-            Some(qualifier.is(&schema))
-        }
-        [_, DOT, ..] => None,
-        [only, ..] if only.is(&name) => Some(is_bare_name_right()),
-        _ => None,
+    let names = declarations
+        .iter()
+        .filter_map(|words| written::leading_name(words));
+    let verdicts = names.filter_map(|(qualifier, last)| {
+        let is_element = catalog::to_utf8(last) == element;
+        (is_element || last == name).then(|| match qualifier {
+            Some(qualifier) => catalog::to_utf8(qualifier) == schema,
+            // The other case is an array by a name of its own.
+            None => is_element && is_bare_name_right(),
+        })
     });
-    verdicts.reduce(|all, one| all && one) == Some(true)
+    match verdicts.reduce(|all, one| all && one) {
+        // SQL has other names for these, such as `integer`.
+        verdict if is_builtin(data_type) => verdict != Some(false) && is_bare_name_right(),
+        verdict => verdict == Some(true),
+    }
 }

@@ -8,7 +8,7 @@ use query_cache_core::versions::Object;
 use rustc_hash::FxHashSet;
 
 use super::memo::{Subject as Visited, remembered};
-use super::{Findings, literals};
+use super::{Findings, literals, written};
 use crate::pg::bodies::{self, Call, Inlined};
 use crate::pg::session::SessionValue;
 use crate::pg::{Expression, Oid, catalog, invalidation, is_builtin, session};
@@ -139,6 +139,9 @@ impl Inspector {
         }
         if !source.is_empty() {
             self.found.depend_on_search_path();
+            let words = bodies::words(source);
+            written::require_plain_names(&words)?;
+            written::depend_on_names(&mut self.found, &words);
         }
         self.walk(tree, Place::Body(source.into()))
     }

@@ -20,6 +20,7 @@ mod literals;
 mod memo;
 mod observed;
 mod runs;
+mod written;
 
 pub use findings::{Environment, Findings};
 pub use inspector::{add_parsed_domains, of_call, of_checks};
