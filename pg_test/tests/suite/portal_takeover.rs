@@ -227,3 +227,20 @@ fn a_late_plan_does_not_use_up_the_next_statements_timeout() {
     assert!(s.stat("hits") > hits);
     wire.run("INSERT INTO other VALUES (2)");
 }
+
+#[test]
+fn a_late_plan_waits_for_a_lock_no_longer_than_the_statement_may_take() {
+    let (server, mut s) = start();
+    let (mut wire, query) = (server.wire(), "SELECT v FROM t WHERE v > 0");
+    s.assert_cached(query);
+    wire.run("BEGIN; SET LOCAL statement_timeout = '1s'");
+    wire.extended(query, &[], &[]).ok();
+    assert_eq!(s.stat("hits"), 2);
+    s.run("BEGIN; LOCK pg_statistic");
+    assert_eq!(
+        wire.query("INSERT INTO other VALUES (2)")
+            .sqlstate()
+            .as_deref(),
+        Some("55P03")
+    );
+}

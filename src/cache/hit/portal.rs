@@ -12,7 +12,7 @@ use crate::pg::cached_scan::takeover;
 use crate::pg::catalog::Kind;
 use crate::pg::executor::{Executor, Run};
 use crate::pg::plan::nodes;
-use crate::pg::wait::timeouts::Suspended;
+use crate::pg::wait::timeouts::outside_timeouts;
 use crate::pg::{Oid, catalog, compat, invalidation, report, session, transaction};
 use crate::query::Inputs;
 use crate::reason::Cause;
@@ -214,11 +214,12 @@ impl Hit {
 
     fn start_real(&mut self) {
         // This is the work of a Bind that is over, and not of the statement that is running.
-        let (executor, _timeouts) = (self.execution.executor, Suspended::new());
-        session::as_role(self.role, || {
+        let executor = self.execution.executor;
+        let start = || {
             let real = executor.real_plan(self.execution.wrapper);
             takeover::restart(executor, self.execution.portal, real);
-        });
+        };
+        outside_timeouts(|| session::as_role(self.role, start));
         (self.real, self.has_new_memory) = (Real::Started, true);
     }
 

@@ -9,8 +9,8 @@ use crate::pg::executor::{Executor, Run};
 use crate::pg::patches::permission_hook::Unaudited;
 use crate::pg::plan::Plan;
 use crate::pg::position::Position;
-use crate::pg::tuples::Tuple;
-use crate::pg::wait::timeouts::Suspended;
+use crate::pg::tuples::{Row, Tuple};
+use crate::pg::wait::timeouts::outside_timeouts;
 use crate::pg::{compat, list, receiver};
 
 /// Moves the executor of the active `portal` from the scan node to the real plan, under the same
@@ -79,7 +79,6 @@ fn run(
     count: u64,
     mut see: impl FnMut(Position),
 ) -> Position {
-    let _timeouts = Suspended::new();
     // SAFETY: the executor has started on a SELECT, and each fetch sets the receiver anew. The zero
     // says that more runs may follow, and a count keeps the plan serial, as a fetch in parts is.
     let fetch = unsafe {
@@ -92,11 +91,12 @@ fn run(
         )
     };
     let mut tuple = Vec::new();
-    receiver::run_tapped(executor, fetch, &Default::default(), &mut |row| {
+    let mut follow = |row: &Row| {
         tuple.clear();
         row.append_to(&mut tuple, usize::MAX);
         position = position.after(Tuple(&tuple));
         see(position);
-    });
+    };
+    outside_timeouts(|| receiver::run_tapped(executor, fetch, &Default::default(), &mut follow));
     position
 }

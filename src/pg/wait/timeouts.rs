@@ -35,6 +35,16 @@ impl Suspended {
     }
 }
 
+/// Runs `work`, which belongs to an earlier message, while the timeouts stand still. It waits for
+/// no lock for longer than they had left.
+pub fn outside_timeouts<T>(work: impl FnOnce() -> T) -> T {
+    let suspended = Suspended::new();
+    match c_int::try_from(suspended.least_left_us().div_ceil(1000)) {
+        Ok(left_ms) if !limits_lock_waits() => with_lock_timeout(left_ms.max(1), work),
+        _ => work(),
+    }
+}
+
 /// Runs `work` with a `statement_timeout` of its own, and then lets the statement's go on. `None`
 /// if it takes longer. `work` must clean up after an error, as a subtransaction does.
 pub fn with_own_timeout<T>(work: impl FnOnce() -> Option<T>) -> Option<T> {
@@ -80,6 +90,10 @@ pub fn limits_lock_waits() -> bool {
 
 /// Runs `work`, in which it is an error to wait for a lock.
 pub fn without_lock_waits<T>(work: impl FnOnce() -> T) -> T {
+    with_lock_timeout(1, work)
+}
+
+fn with_lock_timeout<T>(ms: c_int, work: impl FnOnce() -> T) -> T {
     struct Restore(c_int);
     impl Drop for Restore {
         fn drop(&mut self) {
@@ -88,7 +102,7 @@ pub fn without_lock_waits<T>(work: impl FnOnce() -> T) -> T {
         }
     }
     // SAFETY: a setting's variable, which is put back before any statement can set it.
-    let _restore = Restore(unsafe { (&raw mut pg_sys::LockTimeout).replace(1) });
+    let _restore = Restore(unsafe { (&raw mut pg_sys::LockTimeout).replace(ms) });
     let result = work();
     // The timer of a lock that was granted at the last moment must not fail what comes next.
     check_for_interrupts!();
