@@ -98,7 +98,7 @@ causes! {
     Refresh "refresh" "a refresh hint asks for a new result",
     Unfinished "unfinished" "not stored: the query did not run to its end",
     Partial "partial" "not stored: the portal was fetched in parts",
-    ToastLocked "toast_locked" "not stored: another session has locked the out-of-line values of a table",
+    OutOfLine "out_of_line" "not stored: a row has a TOASTed value, and the client may never fetch it",
     TooLarge "too_large" "not stored: the result is larger than query_cache.max_entry_size",
     NoRoom "no_room" "not stored: the result does not fit in query_cache.capacity",
     NoRoomOnDisk "no_room_on_disk" "not stored: the result is larger than query_cache.max_entry_size, and the disk tier could not take it (query_cache.disk_size, or see the server log)",

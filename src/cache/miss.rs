@@ -11,7 +11,7 @@ use super::report::advisor;
 use super::report::status::{Entry, Status};
 use crate::disk::{self, Overflow};
 use crate::pg::executor::{self, Run};
-use crate::pg::receiver::{self, Destination, SendingTime};
+use crate::pg::receiver::{self, SendingTime};
 use crate::pg::{self, Oid, pause, session};
 use crate::query::bodies::Findings;
 use crate::query::{self, Inputs, Statement};
@@ -154,27 +154,13 @@ impl Miss {
         (self.saw_other_statement, self.flight) = (true, None);
     }
 
-    /// Copying rows fetches their out-of-line values, which PostgreSQL does only for those that it sends.
-    fn may_copy_rows(&self) -> Result<(), Cause> {
-        let executor = self.execution.executor;
-        let is_free = |(_, table, _)| pg::catalog::is_toast_free(table);
-        match receiver::destination(executor) {
-            Destination::Nowhere => Err(Cause::Partial),
-            Destination::Other if !executor.plan().relations().all(is_free) => {
-                Err(Cause::ToastLocked)
-            }
-            _ => Ok(()),
-        }
-    }
-
-    /// For the start of the first fetch. An error says why its rows must not be captured.
-    pub fn decide(&mut self) -> Result<Decision, Cause> {
+    /// For the start of the first fetch. `None` if the key may no longer describe the result.
+    pub fn decide(&mut self) -> Option<Decision> {
         // Reloading the configuration is no statement.
-        let verdict = match self.saw_other_statement || !self.execution.has_key(&self.buffers.key) {
-            true => Err(Cause::Reconfigured),
-            false => self.may_copy_rows(),
-        };
-        verdict.inspect_err(|_| self.flight = None)?;
+        if self.saw_other_statement || !self.execution.has_key(&self.buffers.key) {
+            self.flight = None;
+            return None;
+        }
         self.flight
             .iter()
             .for_each(|flight| flight.set_paused(false));
@@ -182,7 +168,7 @@ impl Miss {
             self.execution.gate,
             self.settled.work(self.buffers.key.hash),
         );
-        Ok(Decision::new(
+        Some(Decision::new(
             gate,
             work,
             self.previous,
@@ -196,11 +182,10 @@ impl Miss {
         self.meta.compute_us += pg::now_us() - started;
     }
 
-    pub fn finish_uncaptured(self, decision: Result<Decision, Cause>) -> Status {
+    pub fn finish_uncaptured(self, decision: Option<Decision>) -> Status {
         let rows = Some(self.execution.executor.processed());
-        let decision = match decision {
-            Ok(decision) => decision,
-            Err(cause) => return Status::unstored(cause, rows),
+        let Some(decision) = decision else {
+            return Status::unstored(Cause::Reconfigured, rows);
         };
         decision.conclude(self.execution.gate, self.meta.compute_us);
         self.advise(Some(Cause::NotRepeated));
@@ -213,7 +198,12 @@ impl Miss {
         let timed_from = admission::is_adaptive(self.execution.gate).then_some(started);
         let overflow = Overflow::new(self.buffers.key.hash, timed_from, sending);
         let mut rows = Capture::new(settings::max_entry_bytes(), overflow);
+        let is_all_sent = receiver::sends_every_row(executor, self.execution.portal);
         let was_read = receiver::run_tapped(executor, next, sending, &mut |row| {
+            // Fetching such a value can wait for a lock, and PostgreSQL does so only to send it.
+            if !is_all_sent && row.has_out_of_line_value() {
+                rows.give_up(Cause::OutOfLine);
+            }
             if !rows.add(row) {
                 self.give_up_flight();
             }

@@ -7,6 +7,7 @@ use pgrx::pg_sys::{self, CommandDest, DestReceiver, TupleTableSlot, ffi::pg_guar
 use pgrx::{check_for_interrupts, pg_guard};
 
 use super::compat::{self, raw};
+use super::executor::portal::Portal;
 use super::executor::{Executor, Run};
 use super::now_us;
 use super::position::Position;
@@ -41,25 +42,18 @@ impl SendingTime {
     }
 }
 
-pub enum Destination {
-    Client,
-    /// As the rows of `MOVE` do.
-    Nowhere,
-    /// Such as the store of an `EXECUTE`, from which the client may fetch only some.
-    Other,
-}
-
-/// Where the rows of the run that is beginning go.
-pub fn destination(executor: Executor) -> Destination {
-    use pg_sys::CommandDest::{DestNone, DestRemote, DestRemoteExecute};
-    // SAFETY: an executor has a receiver throughout the hook of a run.
-    let kind = unsafe { (*executor.get().dest).mydest };
-    if kind == DestRemote || kind == DestRemoteExecute {
-        Destination::Client
-    } else if kind == DestNone {
-        Destination::Nowhere
-    } else {
-        Destination::Other
+/// Whether the client is sure to be sent each row of the run that is beginning.
+pub fn sends_every_row(executor: Executor, portal: Portal) -> bool {
+    use pg_sys::CommandDest::{DestRemote, DestRemoteExecute};
+    // SAFETY: an executor has a receiver throughout the hook of a run. The other is a look-up.
+    unsafe {
+        let is_of_simple_query = || {
+            pg_sys::GetPortalByName(c"".as_ptr())
+                .as_ref()
+                .is_some_and(|outer| !outer.visible)
+        };
+        [DestRemote, DestRemoteExecute].contains(&(*executor.get().dest).mydest)
+            || (portal.is_of_execute() && is_of_simple_query())
     }
 }
 

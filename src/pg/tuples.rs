@@ -8,6 +8,33 @@ use super::compat;
 pub struct Row(pub(super) *mut TupleTableSlot);
 
 impl Row {
+    /// The columns that have a value of variable length, with that value.
+    fn variable_values(&self) -> impl Iterator<Item = (usize, Datum)> {
+        let slot = self.0;
+        // SAFETY: the slot holds a row; once deformed, its arrays have a cell for each column.
+        unsafe {
+            let description = (*slot).tts_tupleDescriptor;
+            let count = (*description).natts as usize;
+            if ((*slot).tts_nvalid as usize) < count {
+                pg_sys::slot_getsomeattrs_int(slot, count as i32);
+            }
+            let (values, nulls) = ((*slot).tts_values, (*slot).tts_isnull);
+            (0..count)
+                .filter(move |&i| !*nulls.add(i) && (*compat::column(description, i)).attlen == -1)
+                .map(move |i| (i, *values.add(i)))
+        }
+    }
+
+    /// Whether copying it would read a TOAST table.
+    pub fn has_out_of_line_value(&self) -> bool {
+        // SAFETY: each is a value of variable length, and an external one has a tag.
+        self.variable_values().any(|(_, value)| unsafe {
+            pgrx::varatt_is_1b_e(value.cast_mut_ptr())
+                && pgrx::vartag_external(value.cast_mut_ptr())
+                    == pg_sys::vartag_external::VARTAG_ONDISK as u8
+        })
+    }
+
     /// Appends the row, with every value that is stored elsewhere fetched. False, and nothing
     /// appended, if `out` would grow past `limit`.
     pub fn append_to(&self, out: &mut Vec<u8>, limit: usize) -> bool {
@@ -15,16 +42,10 @@ impl Row {
         unsafe {
             let description = (*self.0).tts_tupleDescriptor;
             let count = (*description).natts as usize;
-            if ((*self.0).tts_nvalid as usize) < count {
-                pg_sys::slot_getsomeattrs_int(self.0, count as i32);
-            }
             let (values, nulls) = ((*self.0).tts_values, (*self.0).tts_isnull);
             let mut size = 0;
             let mut external = Vec::new();
-            for index in (0..count)
-                .filter(|&i| !*nulls.add(i) && (*compat::column(description, i)).attlen == -1)
-            {
-                let value = *values.add(index);
+            for (index, value) in self.variable_values() {
                 if pgrx::varatt_is_1b_e(value.cast_mut_ptr()) {
                     size += pg_sys::toast_datum_size(value);
                     external.push(index);

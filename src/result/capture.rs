@@ -44,9 +44,13 @@ impl<S: Sink> Capture<S> {
             && !row.append_to(body, self.limit)
             && let Err(cause) = self.overflow(row)
         {
-            (self.body, self.sink) = (Err(cause), None);
+            self.give_up(cause);
         }
         self.body.is_ok()
+    }
+
+    pub fn give_up(&mut self, cause: Cause) {
+        (self.body, self.sink) = (Err(cause), None);
     }
 
     #[cold]

@@ -301,4 +301,7 @@ fn a_miss_waits_for_no_out_of_line_value_that_is_not_sent() {
     wire.parse("", "EXECUTE q", &[]).bind("", "", &[], &[]);
     assert_eq!(wire.execute("", 1).sync().ok().text(), "a");
     assert_eq!(wire.status(), "miss");
+    // A simple query sends every row.
+    s.run("COMMIT; PREPARE q AS TABLE wide")
+        .assert_cached("EXECUTE q");
 }

@@ -51,11 +51,11 @@ fn run_miss(mut miss: Miss, next: Run) -> Status {
     pause::at("before_run");
     let inputs = miss.inputs();
     match miss.decide() {
-        decision @ (Err(_) | Ok(Decision::Skip(_))) => {
+        decision @ (None | Some(Decision::Skip(_))) => {
             watch::run_unchecked(inputs, || miss.run_uncaptured(next));
             miss.finish_uncaptured(decision)
         }
-        Ok(decision) => {
+        Some(decision) => {
             let sending = SendingTime::default();
             let (captured, seen) = watch::run(inputs, || miss.capture(next, &sending));
             let found = seen.check(inputs, miss.functions());
