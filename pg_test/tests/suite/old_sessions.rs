@@ -282,6 +282,10 @@ fn a_name_that_the_parser_leaves_out_of_the_tree_counts() {
         (rows, "DROP TYPE app.c"),
         (rows, revoke),
         (
+            "BEGIN RETURN ROW(x / 3.0, 1)::SETOF app.c IS DISTINCT FROM ROW(3.3, 1); END",
+            widen,
+        ),
+        (
             "BEGIN RETURN (x / 3.0, 1)::c IN (SELECT 3.3, 1); END",
             widen,
         ),

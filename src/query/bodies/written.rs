@@ -5,19 +5,18 @@ use query_cache_core::hint::Word;
 use query_cache_core::versions::Object;
 
 use super::Findings;
-use super::inspector::{Inspected, uses};
 use crate::pg::{bodies, catalog, is_builtin, session};
 use crate::query::facts::{self, Subject};
-use crate::reason::Cause;
+use crate::reason::{Cause, Reason};
 
 const DOT: Word = Word::Symbol(b'.');
 
 /// Refuses a text that has a name in Unicode escapes, which is not decoded here.
-pub fn require_plain_names(words: &[Word]) -> Inspected {
+pub fn require_plain_names(words: &[Word]) -> Result<(), Reason> {
     let is_escaped =
         |three: &[Word]| matches!(three, [u, Word::Symbol(b'&'), Word::Name(_)] if u.is("u"));
     match words.windows(3).any(is_escaped) {
-        true => Err(uses("U&")),
+        true => Err(Cause::NotImmutable.of("its body has a name in Unicode escapes")),
         false => Ok(()),
     }
 }
@@ -39,11 +38,12 @@ pub fn leading_name(words: &[Word]) -> Option<(Option<&[u8]>, &[u8])> {
     }
 }
 
-/// Depends on all that the names after `::`, `AS` and `COLLATE` may stand for.
+/// Depends on all that the names after `::`, `AS`, `SETOF` and `COLLATE` may stand for.
 pub fn depend_on_names(found: &mut Findings, words: &[Word]) {
+    let comes_before_name = |word: &Word| ["as", "collate", "setof"].iter().any(|it| word.is(it));
     let names = (0..words.len()).filter_map(|at| match &words[at..] {
         [Word::Symbol(b':'), Word::Symbol(b':'), rest @ ..] => leading_name(rest),
-        [word, rest @ ..] if word.is("as") || word.is("collate") => leading_name(rest),
+        [word, rest @ ..] if comes_before_name(word) => leading_name(rest),
         _ => None,
     });
     for (schema, name) in names {
