@@ -209,6 +209,10 @@ impl Analysis {
             .extend((facts.is_guarded && !is_implied).then_some(oid));
         if facts.inputs.contains(Inputs::SETTING) {
             let name = literal.ok_or_else(|| Cause::Setting.of("a name that is not a literal"))?;
+            // The cache changes its variable to limit the waits of a plan that is brought up late.
+            if name.eq_ignore_ascii_case(b"lock_timeout") {
+                return Err(Cause::Setting.of("lock_timeout"));
+            }
             self.settings.extend(name.iter().chain(&[0]));
         }
         if facts.inputs.contains(Inputs::CLOCK) {

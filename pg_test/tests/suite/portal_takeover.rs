@@ -233,6 +233,11 @@ fn a_late_plan_waits_for_a_lock_no_longer_than_the_statement_may_take() {
     let (server, mut s) = start();
     let (mut wire, query) = (server.wire(), "SELECT v FROM t WHERE v > 0");
     s.assert_cached(query);
+    // It would see the limit.
+    s.assert_bypass(
+        "SELECT v, current_setting('Lock_Timeout') FROM t",
+        "lock_timeout",
+    );
     wire.run("BEGIN; SET LOCAL statement_timeout = '1s'");
     wire.extended(query, &[], &[]).ok();
     assert_eq!(s.stat("hits"), 2);
