@@ -328,3 +328,26 @@ fn a_declaration_is_found_under_a_long_name_and_with_any_name_of_its_type() {
         ),
     ]);
 }
+
+#[test]
+fn a_new_type_can_make_a_cast_of_any_name_that_is_applied_to_a_value() {
+    let cases = [
+        ("(SELECT count(x))", "CREATE DOMAIN count AS int"),
+        ("(SELECT count(x) OVER ())", "CREATE DOMAIN count AS int"),
+        ("a(ROW(x)::c)", "CREATE DOMAIN a AS c"),
+        (
+            "unknown '1.25' + x * 1.0",
+            "CREATE DOMAIN public.unknown AS numeric(9, 1)",
+        ),
+    ];
+    let path = "SET search_path = public, pg_catalog";
+    let texts = cases.map(|(value, change)| {
+        [
+            format!("BEGIN RETURN {value}; END"),
+            format!("a: {path}\na: Q\na: Q => hit\nc: {change}\nb: {path}\nb: Q"),
+        ]
+    });
+    let cases =
+        (texts.iter()).map(|[body, script]| ("CREATE TYPE c AS (a int)", &body[..], &script[..]));
+    assert_cases(&Vec::from_iter(cases));
+}

@@ -11,8 +11,8 @@ mod straight;
 
 pub use calls::{Call, conversion, has_cast_function};
 pub use names::{
-    cast_name_keys, is_only_meaning_of_its_name, is_relation_hidden, schema_name_keys,
-    schema_named, type_name_keys, words,
+    any_type_keys, cast_name_keys, is_only_meaning_of_its_name, is_relation_hidden,
+    schema_name_keys, schema_named, type_name_keys, words,
 };
 pub use plpgsql::{Compiled, Statement, Step};
 pub use sql::{Inlined, has_only_selects, inlined_body};

@@ -65,6 +65,17 @@ pub fn schema_named(name: &[u8]) -> Option<Oid> {
     Some(unsafe { pg_sys::get_namespace_oid(name.as_ptr(), true) }.to_u32()).filter(|&it| it != 0)
 }
 
+/// The keys of a type of this name, in the given schema or along the search path.
+pub fn any_type_keys(schema: Option<Oid>, name: &[u8]) -> Vec<u32> {
+    // SAFETY: a C string, and that cache's keys are a name and a schema.
+    CString::new(name).map_or(Vec::new(), |name| unsafe {
+        match schema {
+            Some(schema) => vec![key(Cache::TYPENAMENSP, name.as_ptr(), schema)],
+            None => keys_of_types_before(name.as_ptr(), 0),
+        }
+    })
+}
+
 /// The keys of a type with the function's name, which would turn a call with one argument into a cast.
 pub fn cast_name_keys(function: Oid) -> Vec<u32> {
     // SAFETY: a look-up that gives a C string, or null for a function that is gone.

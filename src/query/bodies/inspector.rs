@@ -142,6 +142,7 @@ impl Inspector {
             let words = bodies::words(source);
             written::require_plain_names(&words)?;
             written::depend_on_names(&mut self.found, &words);
+            written::depend_on_cast_names(&mut self.found, &words);
         }
         self.walk(tree, Place::Body(source.into()))
     }

@@ -69,3 +69,20 @@ pub fn depend_on_names(found: &mut Findings, words: &[Word]) {
         }
     }
 }
+
+/// Depends on the types that would turn `name(x)`, `x.name` or `name 'text'` into another cast.
+pub fn depend_on_cast_names(found: &mut Findings, words: &[Word]) {
+    let begins_text = |first: u8| matches!(first, b'\'' | b'$') || first.is_ascii_alphabetic();
+    for (at, word) in words.iter().enumerate() {
+        let Word::Name(name) = word else { continue };
+        let is_applied = matches!(words.get(at + 1), Some(&Word::Symbol(next)) if next == b'(' || begins_text(next));
+        let schema = match &words[..at] {
+            [.., Word::Name(qualifier), DOT] if is_applied => bodies::schema_named(qualifier),
+            [.., DOT] => None,
+            _ if is_applied => None,
+            _ => continue,
+        };
+        let keys = bodies::any_type_keys(schema, name).into_iter();
+        found.objects.extend(keys.map(Object::Name));
+    }
+}
