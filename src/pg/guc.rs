@@ -263,6 +263,20 @@ fn zone_name() -> *const *const c_char {
     (&raw const pg_sys::session_timezone).cast()
 }
 
+/// The setting's name if the cache overwrites its variable while parts of a query can run: in a
+/// subtransaction of its own, and for a plan that it brings up late.
+pub fn as_borrowed(name: &[u8]) -> Option<&'static str> {
+    const BORROWED: [&str; 4] = [
+        "client_min_messages",
+        "exit_on_error",
+        "lock_timeout",
+        "log_min_messages",
+    ];
+    BORROWED
+        .into_iter()
+        .find(|it| name.eq_ignore_ascii_case(it.as_bytes()))
+}
+
 /// Appends what `current_setting(name)` returns. False if not every role may read it.
 pub fn append_setting(name: &CStr, key: &mut Vec<u8>) -> bool {
     // SAFETY: look-ups that allow a missing name; the value is null or a string in the current memory context.

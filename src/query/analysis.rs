@@ -11,7 +11,7 @@ use super::{HintOptions, Inputs, Statement, implicit, key, libraries, projection
 use crate::pg::catalog::{self, Kind};
 use crate::pg::plan::{Plan, Query};
 use crate::pg::session::SessionValue;
-use crate::pg::{Expression, Oid, RangeEntries, compat, invalidation, session};
+use crate::pg::{Expression, Oid, RangeEntries, compat, guc, invalidation, session};
 use crate::reason::{Cause, Reason};
 
 /// Keying a longer statement would cost more than a hit is likely to save.
@@ -209,9 +209,10 @@ impl Analysis {
             .extend((facts.is_guarded && !is_implied).then_some(oid));
         if facts.inputs.contains(Inputs::SETTING) {
             let name = literal.ok_or_else(|| Cause::Setting.of("a name that is not a literal"))?;
-            // The cache changes its variable to limit the waits of a plan that is brought up late.
-            if name.eq_ignore_ascii_case(b"lock_timeout") {
-                return Err(Cause::Setting.of("lock_timeout"));
+            if let Some(name) = guc::as_borrowed(name) {
+                return Err(
+                    Cause::Setting.of(format!("{name}, which the cache itself changes at times"))
+                );
             }
             self.settings.extend(name.iter().chain(&[0]));
         }

@@ -362,3 +362,16 @@ fn a_hit_hides_no_error_of_an_index_a_sort_or_a_longer_merge() {
         s.run(write).assert_error(query, sqlstate);
     });
 }
+
+#[test]
+fn a_bound_is_not_computed_from_a_setting_that_the_cache_has_changed() {
+    let server = Server::start();
+    let mut session = server.session();
+    session.run("CREATE TABLE a (k text); SELECT query_cache.track('a', 'k')");
+    for name in ["client_min_messages", "log_min_messages", "exit_on_error"] {
+        let query = format!("SELECT count(*) FROM a WHERE k = current_setting('{name}')");
+        assert_eq!(session.assert_bypass(&query, name), "0");
+        session.run(&format!("INSERT INTO a VALUES (current_setting('{name}'))"));
+        assert_eq!(session.value(&query), "1");
+    }
+}
