@@ -249,3 +249,20 @@ fn a_late_plan_waits_for_a_lock_no_longer_than_the_statement_may_take() {
         Some("55P03")
     );
 }
+
+#[test]
+fn a_portal_goes_on_from_its_row_after_current_of_was_refused() {
+    let (server, mut s) = start();
+    let (mut wire, query) = (server.wire(), "SELECT id FROM t");
+    s.assert_cached(query);
+    wire.run("BEGIN");
+    wire.parse("", query, &[]).bind("c", "", &[], &[]);
+    assert_eq!(wire.execute("c", 2).sync().ok().text(), "1\n2");
+    assert_eq!(s.stat("hits"), 2);
+    server.configure("work_mem", "5MB");
+    server.reload();
+    let update = wire.query("SAVEPOINT s; UPDATE t SET v = 0 WHERE CURRENT OF c");
+    assert_eq!(update.sqlstate().as_deref(), Some("24000"));
+    wire.run("ROLLBACK TO s");
+    assert_eq!(wire.execute("c", 0).sync().ok().text(), "3");
+}

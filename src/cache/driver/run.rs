@@ -99,12 +99,25 @@ pub fn bring_up_real_plans(by: Option<Executor>) {
     });
     for executor in hits {
         match CONTEXT.take(executor) {
-            Some(Running::Hit(mut hit, serial)) => match hit.bring_up_real_plan(by) {
-                RowsFrom::Entry => keep_hit(executor, hit, serial),
-                RowsFrom::Plan => {}
-            },
+            Some(Running::Hit(hit, serial)) => {
+                let mut taken = Taken(executor, Some((hit, serial)));
+                let rows_from = taken.1.as_mut().map(|(hit, _)| hit.bring_up_real_plan(by));
+                taken.1.take_if(|_| rows_from == Some(RowsFrom::Plan));
+            }
             Some(other) => CONTEXT.put_back(executor, other),
             None => {}
+        }
+    }
+}
+
+/// Gives a hit back to its portal, even after an error: the client may roll back to a savepoint
+/// and fetch on.
+struct Taken(Executor, Option<(Hit, Serial)>);
+
+impl Drop for Taken {
+    fn drop(&mut self) {
+        if let Some((hit, serial)) = self.1.take().filter(|(hit, _)| hit.is_open()) {
+            keep_hit(self.0, hit, serial);
         }
     }
 }

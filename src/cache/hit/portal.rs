@@ -100,6 +100,11 @@ impl Hit {
         self.must_stay_on_entry = true;
     }
 
+    /// Whether its portal can be fetched from.
+    pub fn is_open(&self) -> bool {
+        self.execution.portal.is_ready()
+    }
+
     /// Whether [`Hit::bring_up_real_plan`] may have work to do.
     pub fn real_plan_may_lag(&self) -> bool {
         self.execution.portal.is_ready() && (self.real == Real::NotStarted || self.is_on_a_row())
