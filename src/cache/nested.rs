@@ -1,5 +1,7 @@
 //! The statements that functions run, as the planner hook and the executor hook meet them.
 
+use query_cache_core::versions::Object;
+
 use super::context::CONTEXT;
 use super::watch::{self, observe};
 use crate::pg::executor::Executor;
@@ -9,6 +11,8 @@ use crate::query::bodies::history::{self, StatementId};
 use crate::query::bodies::{Environment, Findings};
 use crate::query::{Inputs, is_hint_table, may_change_environment};
 use crate::reason::Cause;
+use crate::shared::versions;
+use crate::writes::OwnWrites;
 
 /// Deeper watches would take too much of the stack.
 const MAX_WATCHES: u32 = 16;
@@ -30,6 +34,9 @@ impl Nested {
     #[inline(never)]
     pub fn record(query: &Query) -> Nested {
         let (id, mut found) = history::record_statement(query.expression(), query.text());
+        if may_have_changed_code_or_roles() {
+            history::note_doubtful_plan();
+        }
         if CONTEXT.is_watching() {
             // It counts even if planning fails, and the function catches the error.
             let mut planned = Findings::default();
@@ -69,6 +76,12 @@ impl Nested {
     pub fn annotate(self, plan: Plan) {
         plan.annotate(Annotation::History, self.id.0 as u32);
     }
+}
+
+/// Whether this transaction has, and may yet take that back.
+fn may_have_changed_code_or_roles() -> bool {
+    let slots = [Object::Code, Object::Roles, Object::Database].map(versions::id_of);
+    OwnWrites::now().map_or(true, |own| slots.iter().any(|&id| own.contains(id)))
 }
 
 /// For an executor that starts under a watch.

@@ -7,6 +7,7 @@ use super::guard::guarded;
 use crate::pg::patches::track_counts;
 use crate::pg::transaction::{self, Transaction};
 use crate::pg::{Local, define, pause};
+use crate::query;
 use crate::writes::{self, Ending};
 
 /// Callbacks run in the reverse order of their registration, so no other follows the first library's.
@@ -47,7 +48,10 @@ fn on_other_event(event: XactEvent::Type) {
                     guarded(|| pause::at("before_invalidations"));
                 }
             }
-            writes::forget_transaction();
+            // The rollback of some changes reaches no listener.
+            if writes::forget_transaction() {
+                query::forget_facts();
+            }
         }
     }
 }

@@ -44,8 +44,8 @@ pub fn of_catalog(catalog: Oid) -> Option<Object> {
         PG_CONSTRAINT => Some(OWN_CONSTRAINTS),
         // pg_inherits: a parent gets no message when it loses a child, and its new plans do not name the child.
         2611 => Some(Object::Database),
-        // pg_opclass
-        2616 => Some(Object::Database),
+        // pg_opclass, and pg_database, which says who is `pg_database_owner`
+        2616 | 1262 => Some(Object::Database),
         // The catalogs of `CODE`, in its order.
         2600 | 2602 | 2603 | 2605 | 3456 | 2607 | 3501 | 2612 | 2617 | 3576 | 3602 | 3603
         | 3600 | 3601 => Some(Object::Code),

@@ -32,14 +32,16 @@ pub fn note_row(row: &WrittenRow) {
     CONTEXT.rows.borrow_mut().add(row);
 }
 
-/// For the end of any transaction that may have written.
+/// For the end of any transaction that may have written. True if it may have changed a definition.
 #[inline]
-pub fn forget_transaction() {
+pub fn forget_transaction() -> bool {
     track_counts::forget();
-    if CONTEXT.has_catalog.replace(false) {
+    let had_catalog = CONTEXT.has_catalog.replace(false);
+    if had_catalog {
         CONTEXT.catalog.take();
     }
     CONTEXT.rows.borrow_mut().clear();
+    had_catalog
 }
 
 /// The slots in which the open transaction has changes.

@@ -52,6 +52,7 @@ mod region_tracking;
 mod region_writes;
 mod reports;
 mod roles;
+mod rolled_back;
 mod run_time_checks;
 mod saved_plans;
 mod scripts;

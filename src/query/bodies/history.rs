@@ -252,6 +252,11 @@ pub fn on_catalog_change(object: Object) {
     }
 }
 
+/// For a plan that may keep something of a change that can be rolled back unheard.
+pub fn note_doubtful_plan() {
+    IS_OUTDATED.set(true);
+}
+
 /// Whether [`drop_outdated_plans`] has work to do that a client's saved plan did not wait for.
 pub fn is_outdated() -> bool {
     IS_OUTDATED.get()

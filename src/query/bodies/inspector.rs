@@ -187,10 +187,11 @@ impl Inspector {
         let outer = std::mem::take(&mut self.found.inputs);
         let had_constant = std::mem::take(&mut self.found.has_shaped_constant);
         let mut walked = Ok(());
+        // A session does not hear at once that it has dropped a check.
+        self.found.objects.insert(invalidation::OWN_CONSTRAINTS);
         catalog::domain_checks(domain, |oid, check| {
             // A body can catch the error that names the check, and a rename leaves the type alone.
-            let name = [Object::Definition(oid), invalidation::OWN_CONSTRAINTS];
-            self.found.objects.extend(name);
+            self.found.objects.insert(Object::Definition(oid));
             if walked.is_ok() {
                 walked = self.walk(check, Place::Catalog);
             }
