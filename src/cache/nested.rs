@@ -34,7 +34,7 @@ impl Nested {
     #[inline(never)]
     pub fn record(query: &Query) -> Nested {
         let (id, mut found) = history::record_statement(query.expression(), query.text());
-        if may_have_changed_code_or_roles() {
+        if may_have_unheard_changes() {
             history::note_doubtful_plan();
         }
         if CONTEXT.is_watching() {
@@ -78,8 +78,8 @@ impl Nested {
     }
 }
 
-/// Whether this transaction has, and may yet take that back.
-fn may_have_changed_code_or_roles() -> bool {
+/// Whether this transaction has made a change whose rollback may reach no listener.
+fn may_have_unheard_changes() -> bool {
     let slots = [Object::Code, Object::Roles, Object::Database].map(versions::id_of);
     OwnWrites::now().map_or(true, |own| slots.iter().any(|&id| own.contains(id)))
 }

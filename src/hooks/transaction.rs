@@ -48,6 +48,7 @@ fn on_other_event(event: XactEvent::Type) {
                     guarded(|| pause::at("before_invalidations"));
                 }
             }
+            query::bodies::history::after_transaction();
             // The rollback of some changes reaches no listener.
             if writes::forget_transaction() {
                 query::forget_facts();

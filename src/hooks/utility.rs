@@ -77,6 +77,7 @@ unsafe extern "C-unwind" fn utility(
             NodeTag::T_VariableSetStmt if imports_snapshot(&*statement.cast()) => {
                 writes::note_imported_snapshot()
             }
+            NodeTag::T_AlterDomainStmt => crate::query::bodies::history::distrust_transaction(),
             NodeTag::T_DeclareCursorStmt if is_from_client => guarded(|| bypass(Cause::Cursor)),
             NodeTag::T_CreateTableAsStmt => {
                 return guarded(|| {

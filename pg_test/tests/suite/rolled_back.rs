@@ -1,4 +1,4 @@
-//! A change to the catalogs that is never committed leaves nothing in the cache.
+//! Changes to the catalogs that reach no listener, as most do when they are rolled back.
 
 use crate::scripts::assert_as_plain;
 
@@ -81,4 +81,54 @@ fn what_a_plan_folded_before_a_rollback_reaches_no_entry() {
     assert_as_plain(&Vec::from_iter(
         cases.iter().map(|(setup, script)| (*setup, &script[..])),
     ));
+}
+
+#[test]
+fn a_plan_that_lacks_a_check_which_was_dropped_for_a_moment_reaches_no_entry() {
+    let setups = [
+        "RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1::d; END'",
+        "RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'DECLARE y d; BEGIN y := $1; RETURN y; END'",
+        "RETURNS d IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1; END'",
+    ]
+    .map(|rest| {
+        format!(
+            "CREATE DOMAIN d AS int CONSTRAINT c CHECK (VALUE > 50); CREATE FUNCTION f(int) {rest}"
+        )
+    });
+    let script = "a: BEGIN
+        a: ALTER DOMAIN d DROP CONSTRAINT c
+        a: SELECT f(v) FROM t
+        a: ROLLBACK
+        a: ? SELECT f(v) FROM t
+        a: ? SELECT f(v) FROM t
+        b: SELECT f(v) FROM t
+        c: BEGIN; SAVEPOINT s
+        c: ALTER DOMAIN d DROP CONSTRAINT c
+        c: DO 'BEGIN PERFORM f(10); END'
+        c: ROLLBACK TO s
+        c: ? SELECT f(v) FROM t
+        c: COMMIT
+        c: ? SELECT f(v) FROM t
+        b: SELECT f(v) FROM t";
+    assert_as_plain(&Vec::from_iter(
+        setups.iter().map(|setup| (&setup[..], script)),
+    ));
+}
+
+#[test]
+fn what_a_plan_folded_under_an_earlier_database_owner_reaches_no_entry() {
+    let setup = format!(
+        "{SECRET}; GRANT EXECUTE ON FUNCTION secret TO pg_database_owner; ALTER DATABASE case_1 OWNER TO ann;
+         CREATE FUNCTION g() RETURNS int IMMUTABLE SECURITY DEFINER LANGUAGE plpgsql AS 'BEGIN RETURN secret(); END';
+         ALTER FUNCTION g OWNER TO ann;
+         CREATE FUNCTION f(int) RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN g(); END'"
+    );
+    assert_as_plain(&[(
+        &setup,
+        "a: SELECT f(v) FROM t
+         a: SELECT f(v) FROM t => hit
+         c: ALTER DATABASE case_1 OWNER TO bob
+         a: ? SELECT f(v) FROM t
+         b: SELECT f(v) FROM t",
+    )]);
 }

@@ -16,6 +16,7 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::inspector::Inspector;
 use super::{Environment, Findings};
+use crate::pg::transaction::Transaction;
 use crate::pg::{Expression, Local, Oid, bodies, invalidation, session, transaction};
 use crate::reason::Cause;
 use crate::shared::versions;
@@ -74,6 +75,7 @@ static HISTORY: Local<RefCell<History>> = Local::new(RefCell::new(History {
 }));
 /// Whether a saved plan may keep something that has changed, or may have no record.
 static IS_OUTDATED: Local<Cell<bool>> = Local::new(Cell::new(false));
+static IS_TRANSACTION_DISTRUSTED: Local<Cell<bool>> = Local::new(Cell::new(false));
 /// How many changes to a definition this backend has heard of, and that count as of the latest
 /// change to each. Definitions share places, which can only cost a miss.
 static CHANGES: Local<Cell<u64>> = Local::new(Cell::new(0));
@@ -257,9 +259,22 @@ pub fn note_doubtful_plan() {
     IS_OUTDATED.set(true);
 }
 
+/// For `ALTER DOMAIN`. PostgreSQL can forget to tell its own session when that is rolled back, and
+/// PL/pgSQL keeps casts that no hook sees being made.
+pub fn distrust_transaction() {
+    IS_TRANSACTION_DISTRUSTED.set(true);
+}
+
+#[inline]
+pub fn after_transaction() {
+    if IS_TRANSACTION_DISTRUSTED.replace(false) {
+        IS_OUTDATED.set(true);
+    }
+}
+
 /// Whether [`drop_outdated_plans`] has work to do that a client's saved plan did not wait for.
 pub fn is_outdated() -> bool {
-    IS_OUTDATED.get()
+    IS_OUTDATED.get() || IS_TRANSACTION_DISTRUSTED.get()
 }
 
 /// Drops this backend's saved plans if one may keep something that has since been changed, which
@@ -267,10 +282,18 @@ pub fn is_outdated() -> bool {
 /// reach every other. The backend has read all messages up to `epoch` of the catalog epoch.
 pub fn drop_outdated_plans(epoch: u64) {
     static CHECKED_AT: Local<Cell<u64>> = Local::new(Cell::new(0));
+    if !Transaction::has_id() {
+        after_transaction();
+    }
     let is_unchanged =
         |object| versions::slot(versions::id_of(object)).is_delivered_by(CHECKED_AT.get());
     let mut history = HISTORY.borrow_mut();
-    let always = [Object::Cluster, Object::Code, Object::Roles];
+    let always = [
+        Object::Cluster,
+        Object::Database,
+        Object::Code,
+        Object::Roles,
+    ];
     let is_current = always.into_iter().all(is_unchanged)
         && (epoch == CHECKED_AT.get() || history.objects.iter().copied().all(is_unchanged));
     CHECKED_AT.set(epoch);
