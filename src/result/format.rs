@@ -25,6 +25,19 @@ impl Packed<'_> {
             .iter()
             .map(|&word| u32::from_le_bytes(word))
     }
+
+    #[inline]
+    pub fn pairs(self) -> impl Iterator<Item = [u32; 2]> + Clone {
+        let pairs = self.0.as_chunks().0.as_chunks().0;
+        pairs.iter().map(|pair| pair.map(u32::from_le_bytes))
+    }
+
+    /// For words that are sorted.
+    pub fn contains(self, word: u32) -> bool {
+        (self.0.as_chunks().0)
+            .binary_search_by_key(&word, |&it| u32::from_le_bytes(it))
+            .is_ok()
+    }
 }
 
 /// What an entry says of itself, apart from its rows.

@@ -266,3 +266,34 @@ fn a_portal_goes_on_from_its_row_after_current_of_was_refused() {
     wire.run("ROLLBACK TO s");
     assert_eq!(wire.execute("c", 0).sync().ok().text(), "3");
 }
+
+#[test]
+fn current_of_never_takes_another_row_than_the_portal_is_on() {
+    let (server, mut s) = start();
+    s.run(
+        "CREATE TABLE p (i int, done bool) PARTITION BY LIST (i); CREATE TABLE p1 PARTITION OF p FOR VALUES IN (1, 2, 3);
+         CREATE TABLE p2 (LIKE p); INSERT INTO p VALUES (1), (2), (3), (3);
+         CREATE FUNCTION next_of(c refcursor) RETURNS int LANGUAGE plpgsql
+             AS 'DECLARE r int; BEGIN FETCH c INTO r; RETURN r; END';
+         CREATE FUNCTION mark(c refcursor) RETURNS int LANGUAGE plpgsql
+             AS 'DECLARE r int; BEGIN UPDATE p1 SET done = true WHERE CURRENT OF c RETURNING i INTO r; RETURN r; END'",
+    );
+    let (mut wire, query, name) = (server.wire(), "SELECT i FROM p", "c".repeat(70));
+    s.assert_cached(query);
+    wire.run("BEGIN");
+    wire.parse("", query, &[]).bind(&name, "", &[], &[]);
+    assert_eq!(wire.execute(&name, 1).sync().ok().text(), "1");
+    assert_eq!(s.stat("hits"), 2);
+    // This keeps the portal on its entry.
+    s.run("ALTER TABLE p ATTACH PARTITION p2 FOR VALUES IN (9)");
+    for row in ["1", "2"] {
+        assert_eq!(wire.run(&format!("SELECT mark('{name}')")), row);
+        if row == "1" {
+            assert_eq!(wire.run(&format!("SELECT next_of('{name}')")), "2");
+        }
+    }
+    let both = format!(
+        "WITH u AS (UPDATE p1 SET done = true WHERE CURRENT OF {name}) SELECT next_of('{name}')"
+    );
+    assert_eq!(wire.query(&both).sqlstate().as_deref(), Some("24000"));
+}

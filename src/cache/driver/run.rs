@@ -100,7 +100,7 @@ pub fn bring_up_real_plans(by: Option<Executor>) {
     for executor in hits {
         match CONTEXT.take(executor) {
             Some(Running::Hit(hit, serial)) => {
-                let mut taken = Taken(executor, Some((hit, serial)));
+                let mut taken = Taken(executor, Some((hit, serial)), by);
                 let rows_from = taken.1.as_mut().map(|(hit, _)| hit.bring_up_real_plan(by));
                 taken.1.take_if(|_| rows_from == Some(RowsFrom::Plan));
             }
@@ -111,15 +111,26 @@ pub fn bring_up_real_plans(by: Option<Executor>) {
 }
 
 /// Gives a hit back to its portal, even after an error: the client may roll back to a savepoint
-/// and fetch on.
-struct Taken(Executor, Option<(Hit, Serial)>);
+/// and fetch on. The last field is the executor that is about to run.
+struct Taken(Executor, Option<(Hit, Serial)>, Option<Executor>);
 
 impl Drop for Taken {
     fn drop(&mut self) {
         if let Some((hit, serial)) = self.1.take().filter(|(hit, _)| hit.is_open()) {
+            if let Some(by) = self.2.filter(|&by| hit.is_positioned_for(by)) {
+                by.on_end(note_end);
+            }
             keep_hit(self.0, hit, serial);
         }
     }
+}
+
+fn note_end(ended: Executor) {
+    CONTEXT.for_each_running(|_, running| {
+        if let Running::Hit(hit, _) = running {
+            hit.note_end(ended);
+        }
+    });
 }
 
 /// Starting the real plan late replaces the executor's memory, with which a kept hit would go.

@@ -10,7 +10,7 @@ use crate::cache::execution::Execution;
 use crate::cache::lookup::{Buffers, Contents, Valid};
 use crate::cache::reader::Freshness;
 use crate::cache::report::status::{Entry, Source, Status};
-use crate::pg::executor::{Run, Start};
+use crate::pg::executor::{Executor, Run, Start};
 use crate::pg::patches::object_access;
 use crate::pg::position::Position;
 use crate::pg::{Oid, cached_scan, catalog, session, transaction};
@@ -51,6 +51,8 @@ pub struct Hit {
     pub(super) has_fetched: bool,
     pub(super) saw_other_statement: bool,
     pub(super) role: Oid,
+    /// The running statement for whose `WHERE CURRENT OF` the real plan was put on the client's row.
+    pub(super) positioned_for: Option<Executor>,
     looked_up_at: Moment,
     is_printable: bool,
     _calls: Option<object_access::Listener>,
@@ -144,6 +146,7 @@ impl Hit {
             has_fetched: false,
             saw_other_statement: false,
             role: session::role(),
+            positioned_for: None,
             looked_up_at: moment(),
             is_printable: !statement.inputs.contains(Inputs::UNPRINTABLE),
             _calls: portal.is_bound().then(object_access::Listener::start),
@@ -230,10 +233,10 @@ fn try_lock_indexes(statement: &Statement, head: &Head) -> bool {
     if statement.index_scans.is_empty() {
         return true;
     }
-    let children: Vec<Oid> = head.children.iter().collect();
-    let numbers = Packed(statement.index_scans).iter();
-    let is_read = |child| child == 0 || children.binary_search(&child).is_ok();
+    let (scans, children) = (Packed(statement.index_scans).pairs(), head.children);
     statement.index_scans != UNKNOWN_SCANS
-        && numbers.clone().step_by(2).all(is_read)
-        && catalog::try_lock_all(numbers.skip(1).step_by(2), || true)
+        && scans
+            .clone()
+            .all(|[child, _]| child == 0 || children.contains(child))
+        && catalog::try_lock_all(scans.map(|[_, index]| index), || true)
 }

@@ -33,6 +33,7 @@ impl Hit {
     #[inline]
     pub fn switch_to_plan_if_changed(&mut self, next: Run) -> Option<Cause> {
         if self.has_fetched {
+            self.require_row_unwanted();
             None
         } else if self.real == Real::Started && self.could_lose_its_row(next) {
             Some(Cause::Cursor)
@@ -41,6 +42,29 @@ impl Hit {
         } else {
             self.reconsider(next)
         }
+    }
+
+    /// A fetch from the entry does not move the real plan, so that statement would take the row before.
+    fn require_row_unwanted(&self) {
+        if self.positioned_for.is_some() {
+            let name = catalog::to_utf8(self.execution.portal.name());
+            report::fail(
+                ERRCODE_INVALID_CURSOR_STATE,
+                format!(
+                    "cursor \"{name}\" is on a cached row, and cannot move during a statement that uses it in WHERE CURRENT OF"
+                ),
+                "Select FOR UPDATE, or fetch in a statement of its own.",
+            );
+        }
+    }
+
+    /// Whether `by` has just asked for its row. [`Hit::note_end`] must then hear of its end.
+    pub fn is_positioned_for(&self, by: Executor) -> bool {
+        self.positioned_for == Some(by)
+    }
+
+    pub fn note_end(&mut self, ended: Executor) {
+        self.positioned_for.take_if(|by| *by == ended);
     }
 
     /// Once another session has changed a function or a type, the plan could not be brought to the
@@ -135,6 +159,7 @@ impl Hit {
         {
             return RowsFrom::Entry;
         }
+        self.positioned_for = self.positioned_for.or(by.filter(|_| asks_for_row));
         // The query's functions must not run with the rights of a SECURITY DEFINER function.
         let may_run = session::role() == self.role && self.computes_the_same();
         let position = self.position.get();

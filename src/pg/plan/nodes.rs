@@ -145,8 +145,13 @@ unsafe fn names(
 ) -> bool {
     // SAFETY: the caller's promise; a parameter is read as the executor reads it, and a refcursor is text.
     unsafe {
+        // PostgreSQL's look-up cuts a long name short.
+        let leads_to_portal = |name| {
+            (pg_sys::GetPortalByName(name).as_ref())
+                .is_some_and(|it| value::c_bytes(it.name) == portal)
+        };
         if !clause.cursor_name.is_null() {
-            return value::c_bytes(clause.cursor_name) == portal;
+            return leads_to_portal(clause.cursor_name);
         }
         let number = clause.cursor_param;
         if params.is_null() || !(1..=(*params).numParams).contains(&number) {
@@ -161,6 +166,6 @@ unsafe fn names(
         };
         param.ptype == pg_sys::REFCURSOROID
             && !param.isnull
-            && value::c_bytes(pg_sys::text_to_cstring(param.value.cast_mut_ptr())) == portal
+            && leads_to_portal(pg_sys::text_to_cstring(param.value.cast_mut_ptr()))
     }
 }
