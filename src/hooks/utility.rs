@@ -11,7 +11,8 @@ use crate::cache::context::{CONTEXT, Execute};
 use crate::cache::{catalog, driver, watch};
 use crate::pg::plan::StatementText;
 use crate::pg::regions::{ColumnRename, may_copy_trigger, silence_copies};
-use crate::pg::{Local, compat::raw, explain::Explain, labels};
+use crate::pg::{Local, compat::raw, explain::Explain, labels, list};
+use crate::query::bodies::history;
 use crate::query::policy;
 use crate::reason::Cause;
 use crate::{regions, settings, writes};
@@ -46,7 +47,7 @@ unsafe extern "C-unwind" fn utility(
     completion: *mut QueryCompletion,
 ) {
     watch::note_utility();
-    crate::query::bodies::history::note_syntax();
+    history::note_syntax();
     // SAFETY: the arguments are passed on as they came, and each cast is to the type that the tag names.
     unsafe {
         let next_to = |dest| {
@@ -67,6 +68,9 @@ unsafe extern "C-unwind" fn utility(
         if CONTEXT.is_any_running() && may_disturb_portals(statement) {
             guarded(|| driver::before_other_statement(None));
         }
+        if may_drop_domain_check(statement) {
+            history::distrust_transaction();
+        }
         match (*statement).type_ {
             NodeTag::T_TransactionStmt
                 if (*statement.cast::<pg_sys::TransactionStmt>()).kind
@@ -77,7 +81,6 @@ unsafe extern "C-unwind" fn utility(
             NodeTag::T_VariableSetStmt if imports_snapshot(&*statement.cast()) => {
                 writes::note_imported_snapshot()
             }
-            NodeTag::T_AlterDomainStmt => crate::query::bodies::history::distrust_transaction(),
             NodeTag::T_DeclareCursorStmt if is_from_client => guarded(|| bypass(Cause::Cursor)),
             NodeTag::T_CreateTableAsStmt => {
                 return guarded(|| {
@@ -187,4 +190,28 @@ fn execute(statement: &pg_sys::ExecuteStmt, source: Option<StatementText>, next:
     };
     let execute = source.map(|source| Execute::new(source, text()));
     CONTEXT.execute.lend(execute.as_ref(), next);
+}
+
+/// # Safety
+/// It is a utility statement.
+#[inline]
+unsafe fn may_drop_domain_check(statement: *mut pg_sys::Node) -> bool {
+    use pg_sys::DropBehavior::DROP_CASCADE;
+    // SAFETY: each cast is to the type that the tag names, and `cmds` holds commands.
+    unsafe {
+        match (*statement).type_ {
+            NodeTag::T_AlterDomainStmt | NodeTag::T_DropOwnedStmt => true,
+            NodeTag::T_DropStmt => (*statement.cast::<pg_sys::DropStmt>()).behavior == DROP_CASCADE,
+            NodeTag::T_AlterTableStmt => {
+                let commands = (*statement.cast::<pg_sys::AlterTableStmt>()).cmds;
+                list::items::<pg_sys::AlterTableCmd>(commands)
+                    .any(|it| (*it).behavior == DROP_CASCADE)
+            }
+            NodeTag::T_DiscardStmt => {
+                (*statement.cast::<pg_sys::DiscardStmt>()).target
+                    == pg_sys::DiscardMode::DISCARD_TEMP
+            }
+            _ => false,
+        }
+    }
 }

@@ -132,3 +132,23 @@ fn what_a_plan_folded_under_an_earlier_database_owner_reaches_no_entry() {
          b: SELECT f(v) FROM t",
     )]);
 }
+
+#[test]
+fn a_check_that_a_cascade_dropped_for_a_moment_still_counts() {
+    let setup = "CREATE DOMAIN e AS int; CREATE TABLE r (n int);
+        CREATE DOMAIN d AS int CHECK ((ROW(VALUE::e)::r).n > 50);
+        CREATE FUNCTION f(int) RETURNS d IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1; END'";
+    let scripts = ["DROP DOMAIN e", "DROP TABLE r", "ALTER TABLE r DROP n"].map(|drop| {
+        format!(
+            "a: BEGIN; {drop} CASCADE
+             a: SELECT f(v) FROM t
+             a: ROLLBACK
+             a: ? SELECT f(v) FROM t
+             a: ? SELECT f(v) FROM t
+             b: SELECT f(v) FROM t"
+        )
+    });
+    assert_as_plain(&Vec::from_iter(
+        scripts.iter().map(|script| (setup, &script[..])),
+    ));
+}

@@ -259,8 +259,8 @@ pub fn note_doubtful_plan() {
     IS_OUTDATED.set(true);
 }
 
-/// For `ALTER DOMAIN`. PostgreSQL can forget to tell its own session when that is rolled back, and
-/// PL/pgSQL keeps casts that no hook sees being made.
+/// For a command that may drop a domain's check. PostgreSQL does not tell its own session when that
+/// is rolled back, and PL/pgSQL keeps casts that no hook sees being made.
 pub fn distrust_transaction() {
     IS_TRANSACTION_DISTRUSTED.set(true);
 }
