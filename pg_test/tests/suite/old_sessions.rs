@@ -351,3 +351,18 @@ fn a_new_type_can_make_a_cast_of_any_name_that_is_applied_to_a_value() {
         (texts.iter()).map(|[body, script]| ("CREATE TYPE c AS (a int)", &body[..], &script[..]));
     assert_cases(&Vec::from_iter(cases));
 }
+
+#[test]
+fn a_cast_from_before_a_base_domain_gained_a_check_reaches_no_entry() {
+    assert_as_plain(&[(
+        "CREATE DOMAIN b AS int; CREATE DOMAIN d AS b;
+         CREATE FUNCTION f(int) RETURNS d IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN $1; END'",
+        "a: SELECT f(v) FROM t
+         a: SELECT f(v) FROM t => hit
+         c: ALTER DOMAIN b ADD CHECK (VALUE > 15)
+         a: ? SELECT f(v) FROM t
+         b: SELECT f(v) FROM t
+         a: SELECT f(v) FROM t WHERE v > 15
+         b: SELECT f(v) FROM t WHERE v > 15 => hit",
+    )]);
+}

@@ -75,6 +75,8 @@ static HISTORY: Local<RefCell<History>> = Local::new(RefCell::new(History {
 }));
 /// Whether a saved plan may keep something that has changed, or may have no record.
 static IS_OUTDATED: Local<Cell<bool>> = Local::new(Cell::new(false));
+/// What `CHANGES` was when the plans were last dropped.
+static PLANS_DROPPED_AT: Local<Cell<u64>> = Local::new(Cell::new(0));
 static IS_TRANSACTION_DISTRUSTED: Local<Cell<bool>> = Local::new(Cell::new(false));
 /// How many changes to a definition this backend has heard of, and that count as of the latest
 /// change to each. Definitions share places, which can only cost a miss.
@@ -216,6 +218,15 @@ pub fn depend_on_variables(keys: &[StatementId], objects: &[Object]) {
     history.objects.extend(objects);
 }
 
+/// Notes that a function casts to a type with these `objects`. PL/pgSQL keeps a cast for all of a
+/// session's functions, and does not renew it when the base of a domain gains a check.
+pub fn depend_on_cast(objects: &[Object]) {
+    let changed_at = objects.iter().filter_map(changed_at).map(Cell::get).max();
+    if changed_at > Some(PLANS_DROPPED_AT.get()) {
+        IS_OUTDATED.set(true);
+    }
+}
+
 fn changed_at(object: &Object) -> Option<&'static Cell<u64>> {
     match *object {
         Object::Definition(oid) => Some(&CHANGED_AT[oid as usize % CHANGED_AT.len()]),
@@ -303,5 +314,6 @@ pub fn drop_outdated_plans(epoch: u64) {
         history.overflow = None;
         drop(history);
         invalidation::forget_plans();
+        PLANS_DROPPED_AT.set(CHANGES.get());
     }
 }

@@ -98,6 +98,11 @@ impl Runs {
             let types = types.map(|variable| facts::about(Subject::Type(variable.data_type)));
             let objects: Vec<_> = types.flat_map(|facts| facts.objects.clone()).collect();
             history::depend_on_variables(&keys, &objects);
+            (conversions.iter())
+                .filter(|&&(_, to)| to != catalog::ANY)
+                .map(|&(_, to)| facts::about(Subject::Type(to)))
+                .filter(|facts| !facts.domains.is_empty())
+                .for_each(|facts| history::depend_on_cast(&facts.objects));
             for (&environment, &key) in
                 (run.environments.iter()).flat_map(|c| keys.iter().map(move |k| (c, k)))
             {
