@@ -169,6 +169,22 @@ pub fn level() -> i32 {
     unsafe { raw::GetCurrentTransactionNestLevel() }
 }
 
+/// One of this transaction's subtransactions, or its top level.
+#[derive(Clone, Copy)]
+pub struct Subtransaction(pg_sys::SubTransactionId);
+
+impl Subtransaction {
+    pub fn current() -> Subtransaction {
+        // SAFETY: reads a global.
+        Subtransaction(unsafe { pg_sys::GetCurrentSubTransactionId() })
+    }
+
+    pub fn is_open(self) -> bool {
+        // SAFETY: it reads the stack of subtransactions.
+        unsafe { pg_sys::SubTransactionIsActive(self.0) }
+    }
+}
+
 #[inline]
 pub fn has_used_temporary_objects() -> bool {
     // SAFETY: reads a global.

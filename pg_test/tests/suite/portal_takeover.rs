@@ -292,6 +292,19 @@ fn current_of_never_takes_another_row_than_the_portal_is_on() {
             assert_eq!(wire.run(&format!("SELECT next_of('{name}')")), "2");
         }
     }
+    // A statement that failed no longer holds the portal in place.
+    let fails = format!("UPDATE p1 SET i = i / 0 WHERE CURRENT OF {name}");
+    wire.parse("", &fails, &[])
+        .bind("u", "", &[], &[])
+        .sync()
+        .ok();
+    wire.run("SAVEPOINT s");
+    assert_eq!(
+        wire.execute("u", 0).sync().sqlstate().as_deref(),
+        Some("22012")
+    );
+    wire.run("ROLLBACK TO s");
+    assert_eq!(wire.execute(&name, 1).sync().ok().text(), "3");
     let both = format!(
         "WITH u AS (UPDATE p1 SET done = true WHERE CURRENT OF {name}) SELECT next_of('{name}')"
     );

@@ -52,7 +52,8 @@ pub struct Hit {
     pub(super) saw_other_statement: bool,
     pub(super) role: Oid,
     /// The running statement for whose `WHERE CURRENT OF` the real plan was put on the client's row.
-    pub(super) positioned_for: Option<Executor>,
+    /// If it fails, its executor may outlive its subtransaction.
+    pub(super) positioned_for: Option<(Executor, transaction::Subtransaction)>,
     looked_up_at: Moment,
     is_printable: bool,
     _calls: Option<object_access::Listener>,

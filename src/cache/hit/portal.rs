@@ -46,7 +46,10 @@ impl Hit {
 
     /// A fetch from the entry does not move the real plan, so that statement would take the row before.
     fn require_row_unwanted(&self) {
-        if self.positioned_for.is_some() {
+        if self
+            .positioned_for
+            .is_some_and(|(_, within)| within.is_open())
+        {
             let name = catalog::to_utf8(self.execution.portal.name());
             report::fail(
                 ERRCODE_INVALID_CURSOR_STATE,
@@ -60,11 +63,11 @@ impl Hit {
 
     /// Whether `by` has just asked for its row. [`Hit::note_end`] must then hear of its end.
     pub fn is_positioned_for(&self, by: Executor) -> bool {
-        self.positioned_for == Some(by)
+        self.positioned_for.is_some_and(|(own, _)| own == by)
     }
 
     pub fn note_end(&mut self, ended: Executor) {
-        self.positioned_for.take_if(|by| *by == ended);
+        self.positioned_for.take_if(|(by, _)| *by == ended);
     }
 
     /// Once another session has changed a function or a type, the plan could not be brought to the
@@ -159,7 +162,13 @@ impl Hit {
         {
             return RowsFrom::Entry;
         }
-        self.positioned_for = self.positioned_for.or(by.filter(|_| asks_for_row));
+        let asker = by
+            .filter(|_| asks_for_row)
+            .map(|by| (by, transaction::Subtransaction::current()));
+        self.positioned_for = self
+            .positioned_for
+            .filter(|(_, within)| within.is_open())
+            .or(asker);
         // The query's functions must not run with the rights of a SECURITY DEFINER function.
         let may_run = session::role() == self.role && self.computes_the_same();
         let position = self.position.get();
