@@ -1,6 +1,6 @@
 //! A hit holds the locks that the query would, and has them before its snapshot.
 
-use pg_test::{Server, Session, Wire, wait_until};
+use pg_test::{Server, Session, Wire};
 
 use crate::support::{each, start};
 
@@ -210,9 +210,7 @@ fn a_hit_that_waits_for_an_index_sees_what_changed_meanwhile() {
         assert_eq!(wire.status(), "hit");
         s.run("BEGIN; REINDEX INDEX t_pkey").run(&define(100));
         send(&mut wire);
-        wait_until("the reader waits", || {
-            s.value("SELECT count(*) FROM pg_locks WHERE NOT granted") == "1"
-        });
+        s.wait_for("SELECT count(*) = 1 FROM pg_locks WHERE NOT granted");
         s.run("COMMIT");
         assert_eq!(wire.reply().ok().text(), "110");
     });
@@ -228,9 +226,7 @@ fn a_query_that_waits_for_a_partition_has_inlined_its_functions_before() {
         assert_eq!(reader.assert_cached(sql), "7");
         s.run(&format!("BEGIN; {lock}; DROP FUNCTION f"));
         let reader = reader.spawn(sql);
-        wait_until("the reader waits", || {
-            s.value("SELECT count(*) FROM pg_locks WHERE NOT granted") == "1"
-        });
+        s.wait_for("SELECT count(*) = 1 FROM pg_locks WHERE NOT granted");
         s.run("COMMIT");
         assert_eq!(reader.finish().1, "7");
     }
@@ -250,9 +246,7 @@ fn a_query_that_waits_for_a_child_holds_what_it_would_with_the_cache_off() {
         );
         s.run("BEGIN; LOCK high");
         let reader = reader.spawn(sql);
-        wait_until("the reader waits", || {
-            s.value("SELECT count(*) FROM pg_locks WHERE NOT granted") == "1"
-        });
+        s.wait_for("SELECT count(*) = 1 FROM pg_locks WHERE NOT granted");
         let held = s.value(&held);
         s.run("COMMIT");
         reader.finish();
