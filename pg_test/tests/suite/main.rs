@@ -36,6 +36,7 @@ mod modes;
 mod monitoring;
 mod neighbours;
 mod old_sessions;
+mod partition_bounds;
 mod policies;
 mod portal_play;
 mod portal_takeover;
